@@ -1,0 +1,58 @@
+"""Multivariable PID design for coupled plants with dead time, checked on the exact plant."""
+
+from __future__ import annotations
+
+import importlib
+import importlib.util
+from pathlib import Path
+from typing import Any
+
+__version__ = "0.1.0"
+
+_ENGINES = ("lmi", "margins")
+
+# Names load on first use, so that the command line starts without NumPy or CVXPY.
+_EXPORTS = {
+    "errors": ("InputError",),
+    "models": ("PID", "Element", "Plant", "System"),
+    "files": (
+        "examples",
+        "from_control",
+        "from_scipy",
+        "load_controller",
+        "load_plant",
+        "save",
+        "to_control",
+        "to_scipy",
+    ),
+    "simulation": ("Simulation", "simulate"),
+    "analysis": ("Analysis", "analyze"),
+    "tuning": ("Design", "design"),
+    "report": ("write_report",),
+}
+_HOME = {name: module for module, names in _EXPORTS.items() for name in names}
+__all__ = sorted(_HOME)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME:
+        raise AttributeError(f"module 'mimo_pid' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"{__name__}.{_HOME[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+def _refuse_shadowed_engines() -> None:
+    installed = Path(__file__).resolve().parent.parent
+    for name in _ENGINES:
+        spec = importlib.util.find_spec(name)
+        if spec and spec.origin and Path(spec.origin).resolve().parent != installed / name:
+            raise ImportError(
+                f"{spec.origin} shadows the package '{name}' that mimo-pid installs and needs. "
+                "Rename it, or run from another folder."
+            )
+
+
+_refuse_shadowed_engines()

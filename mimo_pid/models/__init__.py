@@ -1,0 +1,30 @@
+"""Systems with exact delays, plants and controllers."""
+
+from .arrays import Array, as_matrix, as_vector
+from .element import Element
+from .loop import check_fit, closed_loop, loop_gain
+from .pid import PID, Settings
+from .plant import Performance, Plant, StateSpace
+from .scaling import Scaling, choose_scaling
+from .system import System, append, hstack, vstack
+
+__all__ = [
+    "PID",
+    "Array",
+    "Element",
+    "Performance",
+    "Plant",
+    "Scaling",
+    "Settings",
+    "StateSpace",
+    "System",
+    "append",
+    "as_matrix",
+    "as_vector",
+    "check_fit",
+    "choose_scaling",
+    "closed_loop",
+    "hstack",
+    "loop_gain",
+    "vstack",
+]

@@ -1,0 +1,83 @@
+"""Users' numbers as checked, read-only arrays."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+
+Array = NDArray[Any]
+
+
+def _finite(name: str, value: Any) -> Array:
+    try:
+        array = np.array(value)
+        if np.iscomplexobj(array) and array.imag.any():
+            raise InputError(f"{name} has complex entries. Give real numbers.")
+        array = np.array(array.real, dtype=float)
+    except InputError:
+        raise
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{name} must hold only numbers, in rows of equal length.") from None
+    if not np.isfinite(array).all():
+        index = np.argwhere(~np.isfinite(array))[0]
+        place = name + "".join(f"[{i}]" for i in index)
+        raise InputError(f"{place} is {array[tuple(index)]}. Give a finite number.")
+    array.flags.writeable = False
+    return array
+
+
+def as_matrix(name: str, value: Any, rows: int | None = None, columns: int | None = None) -> Array:
+    """A finite real matrix, of the given shape where one is given. A number is a 1x1 matrix."""
+    array = _finite(name, value)
+    if array.ndim > 2:
+        raise InputError(f"{name} has {array.ndim} levels of brackets. Give a list of rows.")
+    if array.size == 0 and 0 in (rows, columns):
+        return array.reshape(
+            [
+                have if want is None else want
+                for have, want in zip(np.atleast_2d(array).shape, (rows, columns), strict=True)
+            ]
+        )
+    array = array.reshape(-1, 1) if array.ndim == 1 and rows == array.size else np.atleast_2d(array)
+    wanted = (array.shape[0] if rows is None else rows, array.shape[1] if columns is None else columns)
+    if array.shape != wanted:
+        raise InputError(
+            f"{name} is {array.shape[0]}x{array.shape[1]} but must be {wanted[0]}x{wanted[1]} "
+            "to fit the other matrices. Check its rows and columns."
+        )
+    return array
+
+
+def as_vector(name: str, value: Any, size: int | None = None) -> Array:
+    """A finite real vector. Where `size` is given, one number stands for all entries."""
+    array = _finite(name, value)
+    if array.ndim == 0 and size is not None:
+        return np.broadcast_to(array, (size,))
+    if sum(length != 1 for length in array.shape) > 1:
+        raise InputError(f"{name} is a matrix. Give a flat list of numbers.")
+    if size is not None and array.size != size:
+        raise InputError(f"{name} has {array.size} entries. Give {size}, or one number for all.")
+    return array.reshape(-1)
+
+
+def equilibrate(magnitude: Array, sweeps: int = 0) -> tuple[Array, Array]:
+    """Row and column sizes r, c that bring magnitude / outer(r, c) near one, whatever the units were.
+
+    A least-squares fit of the logarithms removes the units exactly. Each sweep then evens out the row and
+    column norms, so that a few tiny entries do not set the scale.
+    """
+    p, m = magnitude.shape
+    i, j = np.nonzero(magnitude)
+    incidence = np.hstack([np.eye(p)[i], np.eye(m)[j]])
+    sizes = np.exp(np.linalg.lstsq(incidence, np.log(magnitude[i, j]), rcond=None)[0])
+    r, c = sizes[:p], sizes[p:]
+    for _ in range(sweeps):
+        norms = np.linalg.norm(magnitude / np.outer(r, c), axis=0)
+        c = c * np.where(norms > 0, norms, 1.0)
+        norms = np.linalg.norm(magnitude / np.outer(r, c), axis=1)
+        r = r * np.where(norms > 0, norms, 1.0)
+    return r, c

@@ -1,0 +1,228 @@
+"""A matrix of PID controllers, and its three forms."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..results import Block, Result, Table, Text, matrix_table
+from .arrays import Array, as_matrix, equilibrate
+from .system import System
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """Matrices Kc, Ti, Td and tf of the standard or series form.
+
+    Ti is infinite without integral action. NaN marks an entry that the form cannot express.
+    """
+
+    kc: Array
+    ti: Array
+    td: Array
+    tf: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class PID(Result):
+    """u = K(s)(r - y) with K(s) = kp + ki/s + kd·s/(tf·s + 1).
+
+    Gains are inputs x outputs, and a missing one is zero. `tf` is a number or a matrix; 0 is an ideal
+    derivative. The attribute `tf` is always a matrix.
+
+    Examples
+    --------
+    >>> PID.from_standard(kc=2, ti=4, td=0.5, tf=0.05).to_dict()
+    {'kp': [[2.0]], 'ki': [[0.5]], 'kd': [[1.0]], 'tf': 0.05}
+    """
+
+    kp: Array
+    ki: Array
+    kd: Array
+    tf: Array
+
+    def __init__(self, kp: Any = None, ki: Any = None, kd: Any = None, tf: Any = None) -> None:
+        values = {"kp": kp, "ki": ki, "kd": kd, "tf": tf}
+        given = {key: as_matrix(key, value) for key, value in values.items() if value is not None}
+        if not given.keys() - {"tf"}:
+            raise InputError("The controller has no gains. Give at least one of kp, ki and kd.")
+        shape = max((given[key].shape for key in given if key != "tf"), key=np.prod)
+        for key in values:
+            matrix = given.get(key, np.zeros((1, 1)))
+            if matrix.size == 1 and (key == "tf" or not matrix.any()):
+                matrix = np.broadcast_to(matrix, shape)
+            object.__setattr__(self, key, as_matrix(key, matrix, *shape))
+        if (self.tf < 0).any():
+            raise InputError("tf is negative, which is an unstable filter. Give 0 or more, such as |Td|/10.")
+
+    @classmethod
+    def from_standard(cls, kc: Any, ti: Any = np.inf, td: Any = 0.0, tf: Any = 0.0) -> PID:
+        """Kc (1 + 1/(Ti s) + Td s/(tf s + 1)), entry by entry. A Ti of 0 or infinity is no integral action."""
+        gain, reset, rate, lag = _settings(kc, ti, td, tf)
+        return cls(gain, gain * reset, gain * rate, lag)
+
+    @classmethod
+    def from_series(cls, kc: Any, ti: Any = np.inf, td: Any = 0.0, tf: Any = 0.0) -> PID:
+        """Kc (1 + 1/(Ti s)) (Td s + 1)/(tf s + 1), entry by entry. Where Td is 0 there is no filter."""
+        gain, reset, rate, lag = _settings(kc, ti, td, tf)
+        lead = np.where(rate == 0, 0.0, rate - lag)
+        return cls(gain * (1 + lead * reset), gain * reset, gain * lead * (1 - lag * reset), lag)
+
+    def standard(self) -> Settings:
+        """The settings of `from_standard`. An entry with ki or kd but no kp has none."""
+        missing = (self.kp == 0) & ((self.ki != 0) | (self.kd != 0))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ti = np.where(self.ki == 0, np.inf, self.kp / self.ki)
+            td = np.where(self.kd == 0, 0.0, self.kd / self.kp)
+        return Settings(*(np.where(missing, np.nan, x) for x in (self.kp, ti, td, self.tf)))
+
+    def series(self) -> Settings:
+        """The settings of `from_series`, the same K(s) exactly. An entry with complex zeros has none."""
+        lag = np.where(self.kd == 0, 0.0, self.tf)
+        a, b = self.kd + self.kp * lag, self.kp + self.ki * lag  # the zeros solve a s² + b s + ki = 0
+        gap = b * b - 4 * a * self.ki
+        with np.errstate(divide="ignore", invalid="ignore"):
+            root = np.sqrt(np.where(np.abs(gap) <= 1e-14 * b * b, 0.0, gap))
+            kc = (b + np.copysign(root, b)) / 2
+            ti, td = np.where(self.ki == 0, np.inf, kc / self.ki), np.where(a == 0, 0.0, a / kc)
+        missing = np.isnan(kc) | ((kc == 0) & self.used) | ((a == 0) & (lag > 0))
+        return Settings(*(np.where(missing, np.nan, x) for x in (kc, ti, td, self.tf)))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The plant's inputs, the plant's outputs."""
+        return self.kp.shape[0], self.kp.shape[1]
+
+    @property
+    def used(self) -> Array:
+        """True for each entry with a non-zero gain."""
+        return (self.kp != 0) | (self.ki != 0) | (self.kd != 0)
+
+    @property
+    def ideal_kd(self) -> Array:
+        """The derivative gains that have no filter."""
+        return np.where(self.tf == 0, self.kd, 0.0)
+
+    def response(self, s: Any) -> Array:
+        """K at the complex points `s`, of shape `s.shape + (inputs, outputs)`."""
+        s = np.asarray(s, dtype=complex)[..., None, None]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.kp + np.where(self.ki == 0, 0, self.ki / s) + self.kd * s / (self.tf * s + 1)
+
+    @cached_property
+    def proper_part(self) -> System:
+        """K less its ideal derivatives, with as many integrators as ki has rank."""
+        m, p = self.shape
+        left, right = _factors(self.ki)
+        filtered = (self.kd != 0) & (self.tf > 0)
+        fast = np.divide(self.kd, self.tf, out=np.zeros((m, p)), where=filtered)
+        lags = sorted({(j, self.tf[i, j]) for i, j in zip(*np.nonzero(filtered), strict=True)})
+        A = np.diag([0.0] * len(right) + [-1 / t for _, t in lags])
+        B = np.vstack([right, *(np.eye(p)[j] / t for j, t in lags)])
+        C = np.column_stack([left, *(-fast[:, j] * (self.tf[:, j] == t) for j, t in lags)])
+        return System(A, B, C, self.kp + fast)
+
+    @property
+    def system(self) -> System:
+        """K as a system. An ideal derivative has none alone: see `loop_gain`."""
+        if self.ideal_kd.any():
+            raise InputError("An ideal derivative has no state-space form. Give it a filter (tf > 0).")
+        return self.proper_part
+
+    def to_dict(self) -> dict[str, Any]:
+        """The keys of a controller file."""
+        tf = float(self.tf.flat[0]) if (self.tf == self.tf.flat[0]).all() else self.tf.tolist()
+        return {key: (getattr(self, key) + 0.0).tolist() for key in ("kp", "ki", "kd")} | {"tf": tf}
+
+    def blocks(
+        self, inputs: Sequence[str] = (), outputs: Sequence[str] = (), time_unit: str = ""
+    ) -> list[Block]:
+        """The gain matrices, with a row for each of the plant's inputs."""
+        inputs, outputs, unit = self._labels(inputs, outputs, time_unit)
+        units = {"kp": "input/output", "ki": f"input/(output·{unit})", "kd": f"input·{unit}/output"}
+        blocks: list[Block] = [
+            matrix_table(f"{key} [{units[key]}]", getattr(self, key), inputs, outputs)
+            for key in units
+            if getattr(self, key).any() or (key == "kp" and not self.used.any())
+        ]
+        lags = np.unique(self.tf[self.kd != 0])
+        if len(lags) > 1:
+            blocks.append(matrix_table(f"tf [{unit}]", self.tf, inputs, outputs))
+        elif len(lags):
+            blocks.append(
+                Text(f"Derivative filter tf = {lags[0]:.4g} {unit}." if lags[0] else "Ideal derivative.")
+            )
+        return blocks
+
+    def form_tables(
+        self, inputs: Sequence[str] = (), outputs: Sequence[str] = (), time_unit: str = ""
+    ) -> list[Table]:
+        """The parallel, standard and series settings, with a row for each entry in use."""
+        inputs, outputs, unit = self._labels(inputs, outputs, time_unit)
+        times = ["Kc [input/output]", f"Ti [{unit}]", f"Td [{unit}]"]
+        standard, series = self.standard(), self.series()
+        forms = [
+            ("Parallel: kp + ki/s + kd·s/(tf·s + 1)", (self.kp, self.ki, self.kd),
+             ["kp [input/output]", f"ki [kp/{unit}]", f"kd [kp·{unit}]"]),
+            ("Standard: Kc·(1 + 1/(Ti·s) + Td·s/(tf·s + 1))", (standard.kc, standard.ti, standard.td), times),
+            ("Series: Kc·(1 + 1/(Ti·s))·(Td·s + 1)/(tf·s + 1)", (series.kc, series.ti, series.td), times),
+        ]  # fmt: skip
+        return [
+            Table(
+                title,
+                ["Input", "Output", *header, f"tf [{unit}]"],
+                [
+                    [
+                        inputs[i],
+                        outputs[j],
+                        *(x[i, j] for x in values),
+                        self.tf[i, j] if self.kd[i, j] else None,
+                    ]
+                    for i, j in np.argwhere(self.used)
+                ],
+            )
+            for title, values, header in forms
+        ]
+
+    def _labels(
+        self, inputs: Sequence[str], outputs: Sequence[str], time_unit: str
+    ) -> tuple[Sequence[str], Sequence[str], str]:
+        m, p = self.shape
+        return (
+            inputs or [f"u{i + 1}" for i in range(m)],
+            outputs or [f"y{j + 1}" for j in range(p)],
+            time_unit or "time unit",
+        )
+
+
+def _settings(kc: Any, ti: Any, td: Any, tf: Any) -> tuple[Array, ...]:
+    """Kc, 1/Ti, Td and tf as matrices of one shape."""
+    gain = as_matrix("kc", kc)
+    try:
+        times = np.asarray(ti, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError("ti must hold only numbers, in rows of equal length.") from None
+    reset = np.divide(1.0, times, out=np.zeros_like(times), where=times != 0)
+    matrices = {key: as_matrix(key, value) for key, value in (("ti", reset), ("td", td), ("tf", tf))}
+    return gain, *(
+        np.broadcast_to(x, gain.shape) if x.size == 1 else as_matrix(key, x, *gain.shape)
+        for key, x in matrices.items()
+    )
+
+
+def _factors(ki: Array) -> tuple[Array, Array]:
+    """ki = left @ right through the fewest integrators: a spare one would be a pole at zero for ever."""
+    rows, columns = ki.any(axis=1), ki.any(axis=0)
+    r, c = equilibrate(np.abs(ki), sweeps=4)
+    U, values, Vt = np.linalg.svd(ki / np.outer(r, c))
+    rank = int((values > 1e-13 * values[0]).sum())
+    if rank == columns.sum():
+        return ki[:, columns], np.eye(ki.shape[1])[columns]
+    if rank == rows.sum():
+        return np.eye(len(ki))[:, rows], ki[rows]
+    return (r * rows)[:, None] * U[:, :rank] * values[:rank], Vt[:rank] * c * columns

@@ -1,0 +1,268 @@
+"""A plant: a model with named signals."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, located
+from ..results import Block, Result, Table, Text, jsonable, matrix_table
+from .arrays import Array, as_matrix, as_vector
+from .element import Element
+from .realization import realize
+from .system import System
+
+MAX_SIGNALS = 100
+MAX_STATES = 5000
+
+Elements = tuple[tuple[Element, ...], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Performance:
+    """A channel from w to z: x' = Ax + B1 w + B u, z = C1 x + D11 w + D12 u, y = C x + D21 w + D u."""
+
+    B1: Array
+    C1: Array
+    D11: Array
+    D12: Array
+    D21: Array
+
+
+@dataclass(frozen=True, eq=False)
+class StateSpace:
+    """x' = Ax + Bu, y = Cx + Du, with a dead time on each input and output."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    input_delay: Array
+    output_delay: Array
+    performance: Performance | None = None
+
+    @cached_property
+    def system(self) -> System:
+        """The model from u to y."""
+        core = System(self.A, self.B, self.C, self.D)
+        return System.delay(self.output_delay) * core * System.delay(self.input_delay)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plant(Result):
+    """A process to control: a matrix of elements, a state-space model or any `System`.
+
+    `load_plant` reads one from a file, a dict or rows of formulas.
+
+    Examples
+    --------
+    >>> Plant([[Element(2, [5, 1], delay=3), 0.5]], inputs=["steam", "feed"]).shape
+    (1, 2)
+    """
+
+    model: Any
+    name: str = ""
+    inputs: Sequence[str] = ()
+    outputs: Sequence[str] = ()
+    time_unit: str = ""
+    Gd: Any = None
+    input_scale: Any = None
+    output_scale: Any = None
+    source: str = ""
+    note: str = ""
+
+    def __post_init__(self) -> None:
+        def put(name: str, value: Any) -> None:
+            object.__setattr__(self, name, value)
+
+        if not isinstance(self.model, StateSpace | System):
+            put("model", _elements("G", self.model))
+        p, m = self.shape
+        order = (
+            sum(len(g.den) - 1 for row in self.elements for g in row) if self.elements else len(self.model.A)
+        )
+        if max(p, m) > MAX_SIGNALS or order > MAX_STATES or not min(p, m):
+            raise InputError(
+                f"The plant has {p} outputs, {m} inputs and {order} states. The limits are 1 to "
+                f"{MAX_SIGNALS} of each signal and {MAX_STATES} states: split or reduce it."
+            )
+        put("inputs", _names("inputs", self.inputs, "u", m))
+        put("outputs", _names("outputs", self.outputs, "y", p))
+        if self.Gd is not None:
+            put("Gd", _elements("Gd", self.Gd))
+            if len(self.Gd) != p:
+                raise InputError(f"Gd has {len(self.Gd)} rows. Give one for each of the {p} outputs.")
+        for key, size in (("input_scale", m), ("output_scale", p)):
+            if getattr(self, key) is not None:
+                put(key, as_vector(key, getattr(self, key), size))
+                if (getattr(self, key) <= 0).any():
+                    raise InputError(f"{key} must be positive. Give the usual range of each signal.")
+
+    @classmethod
+    def from_state_space(
+        cls, A: Any, B: Any, C: Any, D: Any = None, *, input_delay: Any = 0.0, output_delay: Any = 0.0,
+        B1: Any = None, C1: Any = None, D11: Any = None, D12: Any = None, D21: Any = None, **labels: Any,
+    ) -> Plant:  # fmt: skip
+        """A state-space plant. `labels` are the other arguments of `Plant`; a missing D is zero."""
+
+        def or_zero(name: str, value: Any, rows: int, columns: int) -> Array:
+            zero = value is None or (np.isscalar(value) and value == 0)
+            return as_matrix(name, np.zeros((rows, columns)) if zero else value, rows, columns)
+
+        n = len(as_matrix("A", A))
+        A, B, C = as_matrix("A", A, n, n), as_matrix("B", B, rows=n), as_matrix("C", C, columns=n)
+        p, m = len(C), B.shape[1]
+        performance = None
+        if any(matrix is not None for matrix in (B1, C1, D11, D12, D21)):
+            if B1 is None or C1 is None:
+                raise InputError("A performance channel needs both B1 and C1. Add the missing one.")
+            B1, C1 = as_matrix("B1", B1, rows=n), as_matrix("C1", C1, columns=n)
+            z, w = len(C1), B1.shape[1]
+            performance = Performance(
+                B1, C1, or_zero("D11", D11, z, w), or_zero("D12", D12, z, m), or_zero("D21", D21, p, w)
+            )
+        delays = [as_vector("input_delay", input_delay, m), as_vector("output_delay", output_delay, p)]
+        for key, times in zip(("input_delay", "output_delay"), delays, strict=True):
+            if (times < 0).any():
+                raise InputError(f"{key} has the negative delay {times.min():g}. Give zero or more.")
+        return cls(StateSpace(A, B, C, or_zero("D", D, p, m), delays[0], delays[1], performance), **labels)
+
+    @property
+    def elements(self) -> Elements | None:
+        """The transfer matrix, where the plant was given as one."""
+        return self.model if isinstance(self.model, tuple) else None
+
+    @property
+    def state_space(self) -> StateSpace | None:
+        """The matrices, where the plant was given as A, B, C."""
+        return self.model if isinstance(self.model, StateSpace) else None
+
+    @cached_property
+    def system(self) -> System:
+        """The plant as the one system type."""
+        if self.elements:
+            return realize(self.elements)
+        return self.state_space.system if self.state_space else self.model
+
+    @cached_property
+    def load_model(self) -> Plant | None:
+        """`Gd` as a plant from the loads d1, d2, ... to the same outputs."""
+        if self.Gd is None:
+            return None
+        loads = [f"d{k + 1}" for k in range(len(self.Gd[0]))]
+        return Plant(self.Gd, inputs=loads, outputs=self.outputs, time_unit=self.time_unit)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Outputs, inputs."""
+        if self.elements:
+            return len(self.elements), len(self.elements[0])
+        return self.model.D.shape if self.state_space else self.model.shape
+
+    def response(self, s: Any) -> Array:
+        """G at the complex points `s`, of shape `s.shape + (outputs, inputs)`; not finite at a pole."""
+        if not self.elements:
+            return self.system.response(s)
+        points = np.asarray(s, dtype=complex)
+        values = np.empty((*points.shape, *self.shape), dtype=complex)
+        for i, row in enumerate(self.elements):
+            for j, g in enumerate(row):
+                values[..., i, j] = g.response(points)
+        return values
+
+    @cached_property
+    def poles(self) -> Array:
+        """The poles of the elements, or the eigenvalues of A (with any internal delays cut)."""
+        if self.elements:
+            return np.concatenate([g.poles for row in self.elements for g in row]).astype(complex)
+        return np.linalg.eigvals(self.model.A).astype(complex)
+
+    @cached_property
+    def delays(self) -> Array:
+        """The positive dead times."""
+        if not self.elements:
+            return self.system.delays
+        return np.array([g.delay for row in self.elements for g in row if g.delay])
+
+    @cached_property
+    def rates(self) -> Array:
+        """The plant's own frequencies in rising order: sizes of non-zero poles, and 1 / delay. Never empty."""
+        sizes = np.abs(self.poles)
+        floor = 0.0 if self.elements else 1e-12 * sizes.max(initial=0.0)
+        rates = np.sort(np.r_[sizes[sizes > floor], 1 / self.delays])
+        return rates if len(rates) else np.ones(1)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The keys of a plant file; empty ones are left out."""
+        model: dict[str, Any]
+        if self.elements:
+            model = {"G": self.elements}
+        elif self.state_space:
+            model = jsonable(self.state_space)
+            model |= model.pop("performance") or {}
+        else:
+            model = {key: getattr(self.model, key) for key in "ABCD"} | {"internal_delay": self.model.delays}
+        labels = {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.name != "model"}
+        return {key: value for key, value in jsonable(labels | model).items() if value not in (None, "")}
+
+    def blocks(self) -> list[Block]:
+        p, m = self.shape
+        unit = f", time in {self.time_unit}" if self.time_unit else ""
+        blocks: list[Block] = [Text(f"{self.name or 'Plant'}: {p} outputs, {m} inputs{unit}.")]
+        for title, plant in (("G", self), ("Load model Gd", self.load_model)):
+            if plant and plant.elements:
+                rows = [
+                    [output, name, str(g)]
+                    for output, row in zip(plant.outputs, plant.elements, strict=True)
+                    for name, g in zip(plant.inputs, row, strict=True)
+                ]
+                blocks.append(Table(title, ["Output", "Input", "Transfer function"], rows))
+        if not self.elements:
+            blocks.append(Text(f"State space with {self.system.order} states and {len(self.delays)} delays."))
+            gain = self.response(0.0).real
+            if np.isfinite(gain).all():
+                blocks.append(matrix_table("G(0)", gain, self.outputs, self.inputs))
+        remarks = (("Source", self.source), ("Note", self.note))
+        return blocks + [Text(f"{label}: {text}") for label, text in remarks if text]
+
+
+def _elements(key: str, rows: Any) -> Elements:
+    if isinstance(rows, Element):
+        return ((rows,),)
+    lists = (list, tuple, np.ndarray)
+    if not isinstance(rows, lists) or not len(rows) or not all(isinstance(r, lists) and len(r) for r in rows):
+        raise InputError(
+            f"{key} must be a list of rows, one for each output, such as [[g11, g12], [g21, g22]]."
+        )
+    matrix = []
+    for i, row in enumerate(rows):
+        if len(row) != len(rows[0]):
+            raise InputError(
+                f"{key} is ragged: {key}[{i}] has {len(row)} elements and {key}[0] has {len(rows[0])}. "
+                "Give every row one element for each input, with 0 where there is no effect."
+            )
+        entries = []
+        for j, g in enumerate(row):
+            with located(f"{key}[{i}][{j}]"):
+                if isinstance(g, str | dict):
+                    raise InputError("Plant takes Elements and numbers. Use load_plant for formulas.")
+                entries.append(g if isinstance(g, Element) else Element(g))
+        matrix.append(tuple(entries))
+    return tuple(matrix)
+
+
+def _names(key: str, given: Sequence[str], letter: str, count: int) -> tuple[str, ...]:
+    names = (given,) if isinstance(given, str) else tuple(map(str, given))
+    if not names:
+        return tuple(f"{letter}{k + 1}" for k in range(count))
+    if len(names) != count:
+        raise InputError(f"{key} has {len(names)} names but the plant has {count} {key}. Give one for each.")
+    for name in names:
+        if names.count(name) > 1 or not name.strip():
+            raise InputError(f"{key} has the name '{name}' twice, or an empty one. Give each signal its own.")
+    return names

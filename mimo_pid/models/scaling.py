@@ -1,0 +1,57 @@
+"""The sizes of the signals, which make peaks and objectives independent of units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import choice
+from .arrays import Array, equilibrate
+from .pid import PID
+from .plant import Plant
+
+_SWEEPS = 8  # enough to even out a full matrix; more would scale a triangular one's coupling away
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """The change of each input and output that counts as one."""
+
+    inputs: Array
+    outputs: Array
+
+    def plant(self, G: Array) -> Array:
+        """A response (or a stack of them) in scaled signals."""
+        return G * self.inputs / self.outputs[:, None]
+
+    def controller(self, K: Array) -> Array:
+        """A controller's response or gain matrix in scaled signals."""
+        return K * self.outputs / self.inputs[:, None]
+
+    def physical(self, K: PID) -> PID:
+        """A controller of scaled signals in the user's units."""
+        factor = self.inputs[:, None] / self.outputs
+        return PID(K.kp * factor, K.ki * factor, K.kd * factor, K.tf)
+
+
+def choose_scaling(plant: Plant, mode: str = "auto") -> Scaling:
+    """Ones for "none". For "auto" the plant's own scales, and else those that even out its slow gains."""
+    p, m = plant.shape
+    if choice("scaling", mode, ("auto", "none")) == "none":
+        return Scaling(np.ones(m), np.ones(p))
+    # Just right of the axis, so that an undamped pole cannot be hit.
+    gain = np.abs(plant.response(plant.rates[0] * np.array([0.03, 0.1, 0.3]) * (0.1 + 1j))).max(axis=0)
+    inputs, outputs = plant.input_scale, plant.output_scale
+    if inputs is None and outputs is None:
+        outputs, columns = equilibrate(gain, _SWEEPS)
+        inputs = 1 / columns
+    elif inputs is None:
+        inputs = 1 / _or_one(np.linalg.norm(gain / outputs[:, None], axis=0))
+    elif outputs is None:
+        outputs = _or_one(np.linalg.norm(gain * inputs, axis=1))
+    return Scaling(inputs, outputs)
+
+
+def _or_one(sizes: Array) -> Array:
+    return np.where(sizes > 0, sizes, 1.0)

@@ -1,0 +1,18 @@
+"""What every result shares: one description that serves JSON, the terminal, Jupyter and the report."""
+
+from .blocks import Block, Chart, Table, Text, Verdict, matrix_table, number, printable
+from .result import NOT_SAVED, Result, jsonable
+
+__all__ = [
+    "NOT_SAVED",
+    "Block",
+    "Chart",
+    "Result",
+    "Table",
+    "Text",
+    "Verdict",
+    "jsonable",
+    "matrix_table",
+    "number",
+    "printable",
+]
