@@ -67,7 +67,8 @@ def _cell(value: object) -> str:
 
 def machine() -> str:
     """One line on the hardware and the interpreter, to print beside the figures."""
-    return f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"
+    hardware = f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores"
+    return f"{hardware}, Python {platform.python_version()}"
 
 
 def data_folder() -> Path | None:
