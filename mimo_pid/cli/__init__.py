@@ -1,0 +1,5 @@
+"""The `mimo-pid` command."""
+
+from .app import main
+
+__all__ = ["main"]

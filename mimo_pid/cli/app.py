@@ -1,0 +1,102 @@
+"""Find the verbs, run one, and turn every way it can end into an exit code."""
+
+from __future__ import annotations
+
+import importlib
+import io
+import os
+import pkgutil
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from .. import __version__
+from ..errors import InputError
+from . import commands
+from .common import ARGUMENTS, discard_output, tell
+
+_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line and return its exit code.
+
+    Examples
+    --------
+    >>> main(["--version"])  # doctest: +ELLIPSIS
+    mimo-pid ...
+    0
+    """
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    if not any(name in os.environ for name in _THREADS):  # threads only slow small matrices down
+        os.environ.update(dict.fromkeys(_THREADS, "1"))
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    ARGUMENTS.set(words)
+    try:
+        code = _application()(words or ["--help"], prog_name="mimo-pid", standalone_mode=False)
+        sys.stdout.flush()
+    except (KeyboardInterrupt, typer.Abort):
+        code = 130
+    except BrokenPipeError:
+        discard_output()
+        return 141
+    except Exception as error:
+        message = _explain(error)
+        if message is None:
+            raise
+        tell(f"Error: {message}")
+        return 2
+    if code == 130:
+        tell("Interrupted.")
+    return code or 0
+
+
+def _explain(error: Exception) -> str | None:
+    """The message for an error that the user can mend; None for a fault of ours."""
+    if isinstance(error, InputError | ImportError | OSError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "The problem does not fit in memory. Reduce the plant or the options that set its size."
+    if hasattr(error, "format_message"):  # a usage error, whose class differs between versions of Typer
+        context = getattr(error, "ctx", None)
+        path = context.command_path if context else "mimo-pid"
+        return f"{error.format_message()} See '{path} --help'."
+    return None
+
+
+def _application() -> typer.Typer:
+    app = typer.Typer(
+        add_completion=False,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    )
+    app.callback()(_root)
+    for module in pkgutil.iter_modules(commands.__path__):
+        if not module.name.startswith("_"):
+            verb = importlib.import_module(f"{commands.__name__}.{module.name}")
+            app.command(module.name.rstrip("_").replace("_", "-"))(verb.command)
+    return app
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"mimo-pid {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Multivariable PID design for coupled plants with dead time, checked on the exact plant.
+
+    Start with: mimo-pid design wood_berry --report report.html
+
+    Exit codes: 0 answered, 1 the answer is no, 2 bad input.
+    """
