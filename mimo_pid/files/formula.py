@@ -1,0 +1,291 @@
+"""Transfer functions as people write them, read by recursive descent.
+
+sum     = product {("+" | "-") product}
+product = run {("*" | "/") run}
+run     = [sign] power {power}                  factors side by side
+power   = atom ["^" exponent]
+atom    = number | "s" | "pi" | "(" sum ")" | "exp" "(" sum ")" | "e" "^" delay
+"""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterator
+from fractions import Fraction
+from typing import NamedTuple
+
+from ..errors import InputError
+from ..models import Element
+from ..results import printable
+from .rational import MAX_DECADES, Ratio, constant, out_of_range
+
+MAX_LENGTH = 2000
+MAX_NESTING = 20
+MAX_EXPONENT = 100
+
+_SAME = {"-": "−–—‐‑‒﹣－", "*": "×·⋅∙∗•", "/": "÷∕⁄", " ": "\t\n\r\u200b\ufeff"}
+_PLAIN = {ord(c): plain for plain, others in _SAME.items() for c in others}
+_RAISED = dict(zip("⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻ˢ˙", "0123456789+-s.", strict=True))
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?)"
+    r"|(?P<name>s(?=e(?:xp)?(?![a-z]))|[a-z_]+|π)"
+    r"|(?P<sign>\*\*|[-+*/^()\[\]{}])|(?P<other>\S)",
+    re.IGNORECASE,
+)
+_CLOSING = {"(": ")", "[": "]", "{": "}"}
+_NAMES = {"s": "s", "e": "e", "exp": "exp", "pi": "pi", "π": "pi"}
+_S = Ratio((Fraction(0), Fraction(1)))
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+    start: int
+    end: int
+
+
+def parse_formula(text: str) -> Element:
+    """The transfer function that a formula in s describes.
+
+    Examples
+    --------
+    >>> print(parse_formula("2(s+1)e^(-3s)/(5s+1)^2"))
+    (2 s + 2) exp(-3 s) / (25 s^2 + 10 s + 1)
+    """
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"The formula is longer than {MAX_LENGTH} characters. Give num, den and delay.")
+    parser = _Parser(text)
+    try:
+        value = parser.whole()
+    except InputError as error:
+        raise InputError(f"{error}\n{_caret(text, parser.blame)}") from None
+    num, den = ([float(c) for c in reversed(p)] or [0.0] for p in (value.num, value.den))
+    return Element(num, den, float(value.delay))
+
+
+def _caret(text: str, position: int) -> str:
+    """The formula around `position`, with a caret under it."""
+    flat = re.sub(r"\s", " ", text)
+    before = printable(("..." if position > 50 else "") + flat[max(position - 50, 0) : position])
+    after = printable(flat[position : position + 25] + ("..." if len(flat) > position + 25 else ""))
+    return f"    {before}{after}\n    {' ' * len(before)}^"
+
+
+def _normalized(text: str) -> tuple[str, list[int]]:
+    """The text in ASCII signs with superscripts as ^(...), and where each character came from."""
+    pieces = []
+    for k, c in enumerate(text):
+        if c in _RAISED:
+            first, last = text[k - 1 : k] not in _RAISED, text[k + 1 : k + 2] not in _RAISED
+            pieces.append("^(" * first + _RAISED[c] + ")" * last)
+        elif unicodedata.decomposition(c).startswith(("<font>", "<wide>")):  # such as an equation's italic s
+            pieces.append(unicodedata.normalize("NFKC", c))
+        else:
+            pieces.append(c)
+    origin = [k for k, piece in enumerate(pieces) for _ in piece]
+    return "".join(pieces).translate(_PLAIN), [*origin, len(text)]
+
+
+class _Parser:
+    """`blame` is the position of the text that an InputError raised now is about."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self.tokens: list[_Token] = []
+        self.index = self.blame = self.depth = self.in_delay = 0
+
+    def whole(self) -> Ratio:
+        self.tokens = list(self.scan())
+        if self.next.kind == "end":
+            raise self.error(self.next, "The formula is empty. Write 0 where an input has no effect.")
+        value = self.sum()
+        if self.next.kind != "end":
+            raise self.error(self.next, f"This '{self.next.text}' closes nothing. Open it, or remove it.")
+        return value
+
+    def scan(self) -> Iterator[_Token]:
+        plain, origin = _normalized(self.text)
+        for match in _TOKEN.finditer(plain):
+            word = match[0]
+            kinds = {"number": "number", "name": _NAMES.get(word.lower()), "sign": word.replace("**", "^")}
+            token = _Token(kinds.get(match.lastgroup or "") or "", word, *(origin[k] for k in match.span()))
+            if word == ",":
+                raise self.error(token, "A number has no comma. Use a decimal point, as in 16.7.")
+            if not token.kind:
+                raise self.error(
+                    token,
+                    f"'{printable(word[:30])}' has no meaning in a formula. "
+                    "Use finite numbers, s, exp(-3 s), + - * / ^ and brackets.",
+                )
+            yield token
+        yield from [_Token("end", "", len(self.text), len(self.text))] * 3  # room to look ahead
+
+    @property
+    def next(self) -> _Token:
+        return self.tokens[self.index]
+
+    def ahead(self, *kinds: str) -> bool:
+        return tuple(token.kind for token in self.tokens[self.index : self.index + len(kinds)]) == kinds
+
+    def take(self) -> _Token:
+        self.index += 1
+        return self.tokens[self.index - 1]
+
+    def sign(self) -> int:
+        return -1 if self.next.kind in ("+", "-") and self.take().kind == "-" else 1
+
+    def error(self, token: _Token, message: str) -> InputError:
+        self.blame = token.start
+        return InputError(message)
+
+    def sum(self) -> Ratio:
+        first = self.index
+        value = self.product()
+        if self.next.kind not in ("+", "-") and not self.in_delay:
+            self.refuse_flattened_delay(first)
+        while self.next.kind in ("+", "-"):
+            sign = self.take()
+            term = self.product()
+            self.blame = sign.start
+            value += term if sign.kind == "+" else -term
+        return value
+
+    def refuse_flattened_delay(self, first: int) -> None:
+        """Copying from a PDF turns 6.6 e^(-7s) into 6.6e-7s, which is a number only as a term of a sum."""
+        depth = 0
+        for k in range(first, self.index):
+            token, after = self.tokens[k : k + 2]
+            depth += (token.kind in _CLOSING) - (token.kind in _CLOSING.values())
+            gain, marked, power = token.text.lower().partition("e-")
+            if marked and not depth and after.kind == "s" and after.start == token.end:
+                raise self.error(
+                    token,
+                    f"'{token.text}s' can be read in two ways. Write {gain} exp(-{power} s) for a dead time, "
+                    f"or {token.text}*s for a small number times s.",
+                )
+
+    def product(self) -> Ratio:
+        value, operator = constant(1), "*"
+        while True:
+            if self.sign() < 0:
+                value = -value
+            value = self.multiply(value) if operator == "*" else self.divide(value)
+            if self.next.kind not in ("*", "/"):
+                return value
+            operator = self.take().kind
+
+    def run(self) -> Iterator[tuple[_Token, bool, Ratio]]:
+        """Factors side by side, each with its first token and whether a space comes before it."""
+        while True:
+            token = self.next
+            spaced = self.tokens[self.index - 1].end < token.start
+            factor = self.power()
+            self.blame = token.start
+            yield token, spaced, factor
+            if self.next.kind == "number":
+                raise self.error(self.next, "A sign is missing before this number. Add +, -, * or ^.")
+            if self.next.kind not in (*_CLOSING, *_NAMES):
+                return
+
+    def multiply(self, value: Ratio) -> Ratio:
+        for _, _, factor in self.run():
+            value *= factor
+        return value
+
+    def divide(self, value: Ratio) -> Ratio:
+        """1/s(s+1) divides by both factors, and 1/(s+1) exp(-s) is delayed. Other runs are ambiguous."""
+        factors = self.run()
+        _, _, divisor = next(factors)
+        lag, doubt, joined = constant(1), None, None
+        for token, spaced, factor in factors:
+            if token.kind in ("e", "exp") or (factor.is_gain and factor.delay):
+                lag *= factor
+                continue
+            if spaced or divisor.is_gain or lag.delay or factor.is_gain or len(factor.den) > 1:
+                doubt = doubt or token
+            divisor, joined = divisor * factor, joined or token
+        if doubt := doubt or (joined if self.next.kind == "/" else None):
+            raise self.error(
+                doubt,
+                "It is unclear whether this factor is above or below the line. Put the whole denominator "
+                "in brackets, as in 1/(2 s), or put * before a factor that multiplies.",
+            )
+        return value / divisor * lag
+
+    def power(self) -> Ratio:
+        value = self.atom()
+        if self.next.kind != "^":
+            return value
+        self.take()
+        token, sign = self.next, self.sign()
+        exponent = self.atom()
+        count = sign * sum(exponent.num, Fraction(0))
+        if not exponent.is_gain or exponent.delay or count.denominator != 1:
+            raise self.error(token, "An exponent must be a whole number. For a dead time, write exp(-3 s).")
+        if abs(count) > MAX_EXPONENT:
+            raise self.error(token, f"The exponent is beyond the limit of {MAX_EXPONENT}. Use a smaller one.")
+        if self.next.kind == "^":
+            raise self.error(self.next, "A power of a power is ambiguous. Add brackets, as in (s^2)^3.")
+        self.blame = token.start
+        return value ** int(count)
+
+    def atom(self) -> Ratio:
+        if self.next.kind in _CLOSING:
+            return self.group()
+        token = self.take()
+        self.blame = token.start
+        if token.kind == "number":
+            if abs(int(token.text.lower().partition("e")[2] or 0)) > 10 * MAX_DECADES:
+                raise out_of_range()
+            return constant(Fraction(token.text))
+        if token.kind in ("s", "pi"):
+            return _S if token.kind == "s" else constant(math.pi)
+        if token.kind in ("e", "exp"):
+            return self.dead_time(token)
+        found = "The formula ends too early" if token.kind == "end" else f"'{token.text}' is out of place"
+        raise self.error(token, f"{found}. Put a number, s or a bracket here.")
+
+    def group(self) -> Ratio:
+        opening = self.take()
+        self.depth += 1
+        if self.depth > MAX_NESTING:
+            raise self.error(opening, f"Brackets are nested more than {MAX_NESTING} deep. Remove some.")
+        value = self.sum()
+        self.depth -= 1
+        closing, wanted = self.take(), _CLOSING[opening.kind]
+        if closing.kind == "end":
+            raise self.error(opening, f"This '{opening.text}' is never closed. Add its '{wanted}'.")
+        if closing.kind != wanted:
+            raise self.error(closing, f"'{closing.text}' does not close '{opening.text}'. Use '{wanted}'.")
+        return value
+
+    def dead_time(self, token: _Token) -> Ratio:
+        raised = self.next.kind == "^"
+        if not raised and (token.kind == "e" or self.next.kind not in _CLOSING):
+            raise self.error(token, "Write a dead time as exp(-3 s) or e^(-3s), and a small number as 1e-3.")
+        self.index += raised
+        sign = self.sign()
+        self.in_delay += 1
+        exponent = self.group() if self.next.kind in _CLOSING else self.bare_exponent()
+        self.in_delay -= 1
+        if exponent.delay or len(exponent.den) > 1 or len(exponent.num) > 2 or any(exponent.num[:1]):
+            raise self.error(
+                token, "The exponent must be a number times s, as in exp(-3 s). A small number is 2e-3."
+            )
+        self.blame = token.start
+        return Ratio(constant(1).num, delay=-sign * sum(exponent.num, Fraction(0)))
+
+    def bare_exponent(self) -> Ratio:
+        """The 3s of e^-3s, which ends at its s."""
+        value = constant(1)
+        if self.next.kind == "number":
+            value = self.atom()
+            self.index += self.ahead("*", "s")
+        if self.next.kind != "s":
+            return value
+        self.take()
+        if self.ahead("^") or self.ahead("*", "number") or self.ahead("/", "number"):
+            raise self.error(self.next, "It is unclear where the exponent ends. Add brackets, as in e^(-3s).")
+        return value * _S
