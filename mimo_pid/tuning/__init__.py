@@ -1,0 +1,1 @@
+"""Tuning of PID matrices, with every result checked on the exact plant."""

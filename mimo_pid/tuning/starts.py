@@ -1,0 +1,76 @@
+"""Stabilizing starts for a stable plant: slow integral action in a suitable direction."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from ..models import Array
+from .frequencies import log_spaced, resonances
+from .problem import Problem
+
+
+def starts(problem: Problem) -> list[Array]:
+    """Gain vectors to start from, the most promising first. With all of Ki free it is eps·pinv(G(0))."""
+    rates = problem.plant.rates / problem.rate
+    w = np.r_[log_spaced(rates[0] * 1e-7, max(rates[-1], 1) * 10, 6), resonances(problem, np.arange(-1, 2))]
+    change = (problem.response(w) - problem.G0) / w[:, None, None]
+    found: list[tuple[float, Array]] = []
+    for Ki in _directions(problem.G0, problem.free[1]):
+        loop = problem.G0 @ Ki
+        poles = np.linalg.eigvals(loop)
+        if poles.real.min() <= 1e-3 * np.abs(poles).min() or np.linalg.cond(loop) > 1e12:
+            continue
+        # The loop with G(0) for G is stable, with a sensitivity of at most `peak`. By the small-gain
+        # theorem it stays so while eps·||(G - G(0)) Ki / s||·peak < 1.
+        s = 1j * log_spaced(np.abs(poles).min() / 10, np.abs(poles).max() * 10, 10)
+        s = np.r_[s, 1j * np.abs(poles)][:, None, None]
+        peak = max(1 / np.linalg.svd(np.eye(len(loop)) + loop / s, compute_uv=False).min(), 1.0)
+        drift = np.linalg.norm(change @ Ki, 2, axis=(1, 2)).max()
+        eps = 0.2 / max(drift * peak, np.abs(poles).max())
+        x = np.array([0 * Ki, eps * Ki, 0 * Ki])[problem.free]
+        if not any(np.allclose(x, other, rtol=0.2, atol=0) for _, other in found):
+            found.append((round(peak, 6), x))
+    return [x for _, x in sorted(found, key=lambda start: start[0])]
+
+
+def _directions(G0: Array, free: Array) -> Iterator[Array]:
+    """Candidates for Ki. One serves if the eigenvalues of G(0) Ki lie in the right half plane."""
+    inverse = np.linalg.pinv(G0)
+    if free.all():
+        yield inverse
+        return
+    if free.sum() > len(G0):
+        # Column by column, the least-squares inverse within the mask.
+        Ki = np.zeros(free.shape)
+        for j, rows in enumerate(free.T):
+            Ki[rows, j] = np.linalg.pinv(G0[:, rows])[:, j]
+        yield Ki
+    # One input for each output, by relative gain.
+    merit = np.log(np.maximum(inverse.T * G0, 1e-9))
+    _, inputs = linear_sum_assignment(np.where(free.T, -np.abs(merit), -1e9))
+    paired, place = G0[:, inputs], np.eye(len(free))[:, inputs] * free
+    diagonal = np.diag(paired)
+    if diagonal.all():
+        yield place / diagonal
+    for first in range(min(len(G0), 4)):
+        for ratio in (0.3, 0.03):
+            gains = _sequential(paired, first, ratio)
+            if gains is not None and np.linalg.eigvals(paired * gains).real.min() > 0:
+                yield place * gains
+                break
+
+
+def _sequential(G0: Array, first: int, ratio: float) -> Array | None:
+    """Close the loops one by one, each `ratio` times as fast as the last, on the gain that it then sees."""
+    rest, gains, k = G0.copy(), np.zeros(len(G0)), first
+    for step in range(len(G0)):
+        if abs(rest[k, k]) < 1e-12 * np.abs(G0).max():
+            return None
+        gains[k] = ratio**step / rest[k, k]
+        rest = rest - np.outer(rest[:, k], rest[k]) / rest[k, k]
+        dominance = np.abs(np.diag(rest)) / (np.linalg.norm(rest, axis=0) + 1e-300)
+        k = int(np.argmax(np.where(gains == 0, dominance.round(6), -1)))
+    return gains
