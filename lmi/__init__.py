@@ -1,0 +1,41 @@
+"""Linear matrix inequalities over CVXPY: notation, solving with a recheck, and search drivers.
+
+Importing this package does not import CVXPY; building a problem does.
+"""
+
+from lmi.drivers import Search, Step, bisect, iterate
+from lmi.notation import (
+    affine_stack,
+    eye,
+    he,
+    negative_definite,
+    positive_definite,
+    positive_semidefinite,
+    real_form,
+    symmetric,
+)
+from lmi.size import TooLarge, memory_needed, require_fit
+from lmi.solving import Attempt, Solution, recording, solve, using
+
+__all__ = [
+    "Attempt",
+    "Search",
+    "Solution",
+    "Step",
+    "TooLarge",
+    "affine_stack",
+    "bisect",
+    "eye",
+    "he",
+    "iterate",
+    "memory_needed",
+    "negative_definite",
+    "positive_definite",
+    "positive_semidefinite",
+    "real_form",
+    "recording",
+    "require_fit",
+    "solve",
+    "symmetric",
+    "using",
+]

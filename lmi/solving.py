@@ -1,0 +1,279 @@
+"""The one place where a solver is called."""
+
+from __future__ import annotations
+
+import functools
+import math
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from lmi.recheck import violation
+
+if TYPE_CHECKING:
+    import cvxpy as cp
+
+Status = Literal["optimal", "feasible", "infeasible", "unbounded", "inaccurate", "time_limit", "failed"]
+
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "CLARABEL": {"accept_unknown": True},  # Hand back a stalled point too: the recheck judges it.
+    "SCS": {"eps_abs": 1e-7, "eps_rel": 1e-7, "max_iters": 20_000},
+}
+_FALLBACKS: tuple[tuple[str, dict[str, Any]], ...] = (
+    (
+        "CLARABEL",
+        {"chordal_decomposition_enable": False, "equilibrate_enable": False, "max_step_fraction": 0.9},
+    ),
+    ("SCS", {"max_iters": 2_500}),
+)
+_TIME_OPTION = {"CLARABEL": "time_limit", "SCS": "time_limit_secs"}
+_SCS_INTERRUPTED = -5
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """The statistics of one call of one solver.
+
+    Attributes
+    ----------
+    status : str
+        The status after the recheck.
+    claim : str
+        CVXPY's status before the recheck, or the text of the solver's crash.
+    build_seconds, solve_seconds, check_seconds : float
+        Wall time in CVXPY's compiler, in the solver, and in unpacking and rechecking.
+    violation : float or None
+        The worst relative violation of a constraint, if the solver gave a point.
+    """
+
+    solver: str
+    status: Status
+    claim: str
+    build_seconds: float = 0.0
+    solve_seconds: float = 0.0
+    check_seconds: float = 0.0
+    iterations: int | None = None
+    violation: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The rechecked answer to one problem. ``solution[P]`` is a copy of the value of P."""
+
+    status: Status
+    objective: float | None
+    attempts: tuple[Attempt, ...]
+    values: Mapping[int, np.ndarray] = field(default_factory=dict, repr=False)
+
+    @property
+    def ok(self) -> bool:
+        """Whether there is a point, and it passed the recheck."""
+        return self.status in ("optimal", "feasible")
+
+    def __getitem__(self, variable: cp.Variable) -> np.ndarray:
+        if not self.ok:
+            raise ValueError(f"The solve ended as '{self.status}', so it has no values. Test `ok` first.")
+        return self.values[variable.id]
+
+
+@dataclass(frozen=True)
+class _Settings:
+    solver: str = "CLARABEL"
+    fallback: bool = True
+    deadline: float = math.inf
+    logs: tuple[list[Attempt], ...] = ()
+
+
+_DEFAULTS = _Settings()
+_settings: ContextVar[_Settings] = ContextVar("lmi_settings", default=_DEFAULTS)
+
+
+@contextmanager
+def _changed(**changes: Any) -> Iterator[None]:
+    token = _settings.set(replace(_settings.get(), **changes))
+    try:
+        yield
+    finally:
+        _settings.reset(token)
+
+
+@contextmanager
+def using(
+    solver: str | None = None, *, fallback: bool | None = None, time_limit: float | None = None
+) -> Iterator[None]:
+    """Settings for every solve in the block, in this thread. ``None`` keeps the enclosing block's.
+
+    Parameters
+    ----------
+    solver : str, optional
+        Any installed CVXPY solver that takes LMIs, in any letter case. The default is Clarabel.
+    fallback : bool, optional
+        Whether a failed or inaccurate solve is tried again, by Clarabel with cautious settings and then by
+        SCS. The default is yes.
+    time_limit : float, optional
+        Seconds for the whole block. It cannot extend an enclosing limit.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> x = cp.Variable()
+    >>> with using("scs", fallback=False):
+    ...     solve(cp.Problem(cp.Minimize(x), [x >= 1])).attempts[0].solver
+    'SCS'
+    """
+    if time_limit is not None and math.isnan(time_limit):
+        raise ValueError("The time limit is NaN. Give seconds, or None for no limit.")
+    outer = _settings.get()
+    with _changed(
+        solver=outer.solver if solver is None else _installed(solver),
+        fallback=outer.fallback if fallback is None else fallback,
+        deadline=min(outer.deadline, math.inf if time_limit is None else time.monotonic() + time_limit),
+    ):
+        yield
+
+
+@contextmanager
+def recording() -> Iterator[list[Attempt]]:
+    """Collect the statistics of every solver call in the block, in this thread. Blocks may nest.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> x = cp.Variable()
+    >>> with recording() as log:
+    ...     _ = solve(cp.Problem(cp.Minimize(x), [x >= 1]))
+    >>> [attempt.status for attempt in log]
+    ['optimal']
+    """
+    log: list[Attempt] = []
+    with _changed(logs=(*_settings.get().logs, log)):
+        yield log
+
+
+def time_left() -> float:
+    """Seconds until the nearest enclosing time limit."""
+    return _settings.get().deadline - time.monotonic()
+
+
+def solve(
+    problem: cp.Problem,
+    *,
+    solver: str | None = None,
+    fallback: bool | None = None,
+    time_limit: float | None = None,
+    tolerance: float = 1e-6,
+    options: Mapping[str, Mapping[str, Any]] | None = None,
+) -> Solution:
+    """Solve a problem and recheck the answer. A solver's crash is a status; Ctrl-C is raised.
+
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+        Afterwards its variables hold the rechecked point, or ``None``.
+    solver, fallback, time_limit : optional
+        As for `using`, for this solve.
+    tolerance : float
+        The relative violation allowed to constraints that are not strict.
+    options : mapping, optional
+        Settings by solver name, such as ``{"CLARABEL": {"tol_gap_rel": 1e-5}}``.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> from lmi import he, negative_definite, positive_definite
+    >>> A, P = np.array([[0.0, 1], [-2, -3]]), cp.Variable((2, 2), symmetric=True)
+    >>> solve(cp.Problem(cp.Minimize(0), [positive_definite(P), negative_definite(he(P @ A))])).status
+    'optimal'
+    """
+    by_solver = {name.upper(): chosen for name, chosen in (options or {}).items()}
+    attempts: list[Attempt] = []
+    with using(solver, fallback=fallback, time_limit=time_limit):
+        settings = _settings.get()
+        for name, changes in [(settings.solver, {}), *(_FALLBACKS if settings.fallback else ())]:
+            chosen = {**_OPTIONS.get(name, {}), **by_solver.get(name, {}), **changes}
+            attempts.append(_attempt(problem, name, chosen, tolerance))
+            for log in settings.logs:
+                log.append(attempts[-1])
+            if attempts[-1].status not in ("failed", "inaccurate"):
+                break
+    solution = Solution(attempts[-1].status, None, tuple(attempts))
+    if not solution.ok:
+        _forget(problem)
+        return solution
+    values = {variable.id: np.array(variable.value) for variable in problem.variables()}
+    return replace(solution, objective=float(problem.objective.value), values=values)
+
+
+def _attempt(problem: cp.Problem, solver: str, options: dict[str, Any], tolerance: float) -> Attempt:
+    _forget(problem)
+    if time_left() <= 0:
+        return Attempt(solver, "time_limit", "not started")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=".*Defaulting to the .* backend")
+        began = time.perf_counter()
+        # An error here is a mistake in the problem, not a failure of the solver, so it is raised.
+        data, chain, inverse = problem.get_problem_data(solver, solver_opts=options)
+        built = time.perf_counter()
+    left = time_left()
+    if left <= 0:
+        return Attempt(solver, "time_limit", "not started", built - began)
+    if solver in _TIME_OPTION and left < math.inf:
+        options = {**options, _TIME_OPTION[solver]: left}
+    try:
+        raw = chain.solve_via_data(problem, data, warm_start=False, verbose=False, solver_opts=options)
+        solved = time.perf_counter()
+        if solver == "SCS" and raw["info"]["status_val"] == _SCS_INTERRUPTED:
+            raise KeyboardInterrupt  # SCS takes the signal for itself.
+        answer = chain.invert(raw, inverse)
+    except BaseException as error:
+        # A Rust panic is no Exception, and its class cannot be imported.
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
+        claim = f"{type(error).__name__}: {error}"
+        return Attempt(solver, "failed", claim, built - began, time.perf_counter() - built)
+    worst = None
+    if answer.status in ("optimal", "optimal_inaccurate", "user_limit"):
+        problem.unpack(answer)
+        with np.errstate(all="ignore"):
+            worst = violation(problem)
+    status = _status(answer.status, passed=worst is not None and worst <= tolerance)
+    seconds = built - began, solved - built, time.perf_counter() - solved
+    return Attempt(solver, status, answer.status, *seconds, answer.attr.get("num_iters"), worst)
+
+
+def _status(claim: str, passed: bool) -> Status:
+    if passed:
+        return "optimal" if claim == "optimal" else "feasible"
+    if claim == "infeasible":
+        return "infeasible"
+    if claim == "unbounded":
+        return "unbounded"
+    if time_left() <= 0:
+        return "time_limit"
+    return "failed" if claim == "solver_error" else "inaccurate"
+
+
+def _forget(problem: cp.Problem) -> None:
+    for variable in problem.variables():
+        variable.value = None
+
+
+@functools.cache
+def _installed(solver: str) -> str:
+    import cvxpy as cp
+    from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
+
+    def takes_lmis(name: str) -> bool:
+        cones = getattr(SOLVER_MAP_CONIC.get(name), "SUPPORTED_CONSTRAINTS", ())
+        return any("PSD" in cone.__name__ for cone in cones)
+
+    usable = [name for name in cp.installed_solvers() if takes_lmis(name)]
+    if solver.upper() not in usable:
+        raise ValueError(f"'{solver}' is not an installed LMI solver. Use one of: {', '.join(usable)}.")
+    return solver.upper()
