@@ -1,0 +1,144 @@
+"""The peak gain of a stable system with delays, over all frequencies."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .system import (
+    Array,
+    DelaySystem,
+    batches,
+    contracts,
+    largest_singular_value,
+    ports,
+    solve_each,
+    worst_over_phases,
+)
+
+Gain = Callable[[Array], Array]
+
+_RIPPLE_POINTS = 4096  # in one band; a wider band is searched in a window
+_CANDIDATES = 48
+
+
+@dataclass(frozen=True)
+class Peak:
+    """The largest gain and its frequency, which may be 0 or infinite.
+
+    `upper` exceeds `value` only where the ripple of the delays was too dense to search in full.
+    """
+
+    value: float
+    frequency: float
+    upper: float
+
+
+def peak_gain(system: DelaySystem, mesh: Array, response: Callable[[Array], Array] | None = None) -> Peak:
+    """The largest singular value of a stable system at any frequency (its H-infinity norm).
+
+    `mesh` comes from `check_stability` and resolves every pole near the axis. To it are added points that
+    resolve the ripple of the delays, wherever a bound over all their phases exceeds the peak so far. Each
+    local maximum is then refined. `response` may be a faster way to evaluate `system.response`.
+    """
+    evaluate, (p, m) = response or system.response, ports(system)
+
+    def gain(w: Array) -> Array:
+        return np.concatenate([largest_singular_value(evaluate(1j * part)) for part in batches(w, 4 * p * m)])
+
+    edges = mesh[mesh > 0] if mesh.any() else np.ones(1)
+    edges = np.r_[edges[0] * np.geomspace(1e-2, 0.5, 6), edges, edges[-1] * np.geomspace(2, 1e3, 10)]
+    w = np.r_[edges[0] * 1e-4, (edges[:-1, None] + np.diff(edges)[:, None] * np.arange(5) / 5).ravel()]
+    values = gain(w)
+    limit = _gain_at_infinity(system)
+    ripple, heights, upper = _ripple(system, gain, w[-1], max(values.max(), limit))
+    w, first = np.unique(np.r_[w, ripple], return_index=True)
+    value, frequency = _refine(gain, w, np.r_[values, heights][first])
+    if values[0] >= value * (1 - 1e-9):
+        frequency = 0.0
+    if limit > value * (1 + 1e-12):
+        value, frequency = limit, math.inf
+    return Peak(value, frequency, max(value, upper))
+
+
+def _gain_at_infinity(system: DelaySystem) -> float:
+    (p, m), D = ports(system), system.D
+    paths = np.linalg.matrix_power((D[p:, m:] != 0) | np.eye(len(system.delays), dtype=bool), len(D) - p)
+    if not ((D[:p, m:] != 0) @ paths @ (D[p:, :m] != 0)).any():
+        return float(largest_singular_value(D[:p, :m]))
+
+    def size(phases: Array) -> Array:
+        inner = solve_each(np.eye(len(D) - p) - D[p:, m:] * phases[:, None, :], D[p:, :m])
+        return largest_singular_value(D[:p, :m] + (D[:p, m:] * phases[:, None, :]) @ inner)
+
+    return worst_over_phases(size, system.delays)
+
+
+def _ripple(system: DelaySystem, gain: Gain, top: float, best: float) -> tuple[Array, Array, float]:
+    """Frequencies that resolve the delays' ripple where it matters, their gains, and a bound on the rest."""
+    found, heights, upper = [np.zeros(0)], [np.zeros(0)], 0.0
+    if len(system.delays):
+        step = np.pi / (4 * system.delays.max())
+        poles = np.linalg.eigvals(system.A)
+        resonant = poles[(poles.imag > step) & (np.abs(poles.real) < 0.3 * poles.imag)]
+        around = resonant.imag[:, None] + np.outer(resonant.real, [-3, -1, 0, 1, 3])
+        top = max(top, 2 * step)
+        edges = np.unique(np.r_[np.geomspace(step, top, 2 + int(8 * math.log10(top / step))), around.ravel()])
+        envelope = np.concatenate(
+            [_envelope(system, w) for w in batches(edges, system.A.size + system.D.size)]
+        )
+        ceiling = np.maximum(envelope[:-1], envelope[1:])
+        budget = 16 * _RIPPLE_POINTS
+        for k in np.argsort(-ceiling, kind="stable"):
+            low, high = edges[k : k + 2]
+            # The envelope may bulge between two samples: allow it a twentieth of its change.
+            if not ceiling[k] + 0.05 * np.abs(ceiling[k] - envelope[k : k + 2].min()) <= best * (1 + 1e-5):
+                width = step * (_RIPPLE_POINTS if budget > 0 else 64)
+                if high - low > width:
+                    upper = max(upper, ceiling[k])
+                    low, high = (low, low + width) if envelope[k] >= envelope[k + 1] else (high - width, high)
+                found.append(np.linspace(low, high, 3 + int((high - low) / step)))
+                heights.append(gain(found[-1]))
+                best, budget = max(best, heights[-1].max()), budget - len(found[-1])
+    return np.concatenate(found), np.concatenate(heights), float(upper)
+
+
+def _envelope(system: DelaySystem, w: Array) -> Array:
+    """A bound on the gain at each frequency, whatever the phases of the delays; huge where there is none."""
+    p, m = ports(system)
+    M = system.D + system.C @ solve_each(1j * w[:, None, None] * np.eye(len(system.A)) - system.A, system.B)
+    size = np.abs(M)
+    bounded = contracts(size[:, p:, m:])
+    M, size = M[bounded], size[bounded]
+    delayed = size[:, :p, m:] @ np.linalg.solve(np.eye(len(system.delays)) - size[:, p:, m:], size[:, p:, :m])
+    bound = np.full(len(w), 1e300)
+    bound[bounded] = np.minimum(
+        largest_singular_value(M[:, :p, :m]) + largest_singular_value(delayed),
+        largest_singular_value(size[:, :p, :m] + delayed),
+    )
+    return bound
+
+
+def _refine(gain: Gain, w: Array, values: Array) -> tuple[float, float]:
+    """The highest local maximum, and its frequency."""
+    distinct = np.r_[True, np.diff(w) > 1e-14 * w[1:]]
+    w, values = w[distinct], values[distinct]
+    padded = np.r_[-np.inf, values, -np.inf]
+    left, right = padded[:-2], padded[2:]
+    tops = np.flatnonzero((values >= left) & (values >= right) & (values >= 0.7 * values.max()))
+    # Between its neighbours a smooth peak can rise by no more than a share of its drop to them.
+    promise = values[tops] + np.minimum(values[tops] - np.minimum(left, right)[tops], values[tops])
+    tops = tops[np.argsort(-promise)[: min(_CANDIDATES, (promise >= values.max()).sum())]]
+    low, high = w[np.maximum(tops - 1, 0)], w[np.minimum(tops + 1, len(w) - 1)]
+    best = (float(values.max()), float(w[values.argmax()]))
+    rows = np.arange(len(tops))
+    for _ in range(6):
+        grid = np.linspace(low, high, 13).T
+        heights = gain(grid.ravel()).reshape(grid.shape)
+        k = heights.argmax(axis=1)
+        low, high = grid[rows, np.maximum(k - 1, 0)], grid[rows, np.minimum(k + 1, 12)]
+        best = max(best, (float(heights.max()), float(grid.flat[heights.argmax()])))
+    return best

@@ -1,0 +1,99 @@
+"""What this package needs to know of a system, and the bounds on matrices that its tests share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+BATCH = 1_000_000  # matrix entries handled at once
+
+
+class DelaySystem(Protocol):
+    """x' = Ax + B[u; w], [y; z] = Cx + D[u; w], w_k(t) = z_k(t - delays[k])."""
+
+    @property
+    def A(self) -> Array: ...
+    @property
+    def B(self) -> Array: ...
+    @property
+    def C(self) -> Array: ...
+    @property
+    def D(self) -> Array: ...
+    @property
+    def delays(self) -> Array: ...
+    def response(self, s: Any) -> Array: ...
+
+
+def ports(system: DelaySystem) -> tuple[int, int]:
+    """The numbers of outputs y and inputs u."""
+    q = len(system.delays)
+    return system.D.shape[0] - q, system.D.shape[1] - q
+
+
+def batches(items: Array, entries: int) -> list[Array]:
+    """Split `items` so that a matrix of `entries` numbers for each fits in little memory."""
+    return np.array_split(items, max(1, min(len(items), 1 + len(items) * entries // BATCH)))
+
+
+def solve_each(matrices: Array, right: Array) -> Array:
+    """Solve a stack of systems for one right side; a singular one gives NaN."""
+    try:
+        return np.linalg.solve(matrices, right[None])
+    except np.linalg.LinAlgError:
+        if len(matrices) == 1:
+            return np.full((1, *right.shape), np.nan)
+        return np.concatenate([solve_each(half, right) for half in np.array_split(matrices, 2)])
+
+
+def contracts(Y: Array) -> Array:
+    """For a stack of non-negative matrices: whether the spectral radius is below one.
+
+    A positive v with Yv < v proves it (Collatz and Wielandt), however v was found.
+    """
+    eye = np.eye(Y.shape[-1])
+    v = solve_each(eye - Y, np.ones((len(eye), 1)))
+    with np.errstate(invalid="ignore", over="ignore"):
+        v = np.where((v > 0).all(axis=1, keepdims=True), v, np.nan)
+        proved = (Y @ v < v * (1 - 1e-12)).all(axis=(1, 2))
+        # In badly scaled units the margin v - Yv = 1 drowns in rounding. A second solve makes it relative.
+        again = np.flatnonzero(~proved & np.isfinite(v).all(axis=(1, 2)))
+        if len(again):
+            even = Y[again] * v[again].swapaxes(1, 2) / v[again]
+            u = solve_each(eye - even, np.ones((len(eye), 1)))
+            proved[again] = ((u > 0) & (even @ u < u * (1 - 1e-12))).all(axis=(1, 2))
+    return proved
+
+
+def largest_singular_value(M: Array) -> Array:
+    """The 2-norm of each matrix of a stack; infinite where an entry is not finite."""
+    finite = np.isfinite(M).all(axis=(-2, -1))
+    M = np.where(finite[..., None, None], M, 0)
+    if min(M.shape[-2:]) <= 1:
+        values = np.linalg.norm(M, axis=(-2, -1))
+    else:
+        values = np.linalg.svd(M, compute_uv=False)[..., 0]
+    return np.where(finite, values, np.inf)
+
+
+def worst_over_phases(size: Callable[[Array], Array], delays: Array) -> float:
+    """The largest `size` found over the values that exp(-j·w·delays) comes near at high frequency.
+
+    Equal delays share a phase and the others are independent, as they are after any small change.
+    `size` maps a stack of phase-factor vectors to numbers. The search is seeded and gives a lower bound.
+    """
+    distinct, which = np.unique(delays, return_inverse=True)
+    rng = np.random.default_rng(0)
+    angles = np.vstack(
+        [np.pi * rng.integers(0, 2, (64, len(distinct))), rng.uniform(0, 7, (192, len(distinct)))]
+    )
+    best = 0.0
+    for spread in np.geomspace(1, 1e-4, 24):
+        values = size(np.exp(1j * angles[:, which]))
+        best, centre = float(values.max()), angles[values.argmax()]
+        angles = centre + spread * rng.normal(size=(32, len(distinct))) * (np.arange(32) > 0)[:, None]
+    return best

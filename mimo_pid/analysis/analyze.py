@@ -1,0 +1,128 @@
+"""Is this loop stable, and how robust is it?"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from ..files import load_controller, load_plant
+from ..models import PID, Plant, Scaling, choose_scaling
+from ..results import Block, Chart, Result, Table, Text, Verdict
+from .sensitivity import LABELS, Peaks, sensitivity_chart, sensitivity_peaks
+from .stability import loop_stability
+
+_UNBOUNDED = Peaks(math.inf, math.inf, math.inf)
+_NOWHERE = Peaks(math.nan, math.nan, math.nan)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Analysis(Result):
+    """The verdict on a loop. `stable` is None where the test cannot tell; only a stable loop has peaks."""
+
+    status: str
+    stable: bool | None
+    reason: str
+    unstable_poles: int | None
+    peaks: Peaks
+    peak_frequencies: Peaks
+    warnings: tuple[str, ...]
+    scaling: Scaling
+    plant: Plant
+    controller: PID
+
+    @property
+    def ok(self) -> bool:
+        return self.stable is True
+
+    def blocks(self) -> list[Block]:
+        lead = {True: "The loop is stable", False: "The loop is not stable", None: "Stability is undecided"}
+        blocks: list[Block] = [Verdict(f"{lead[self.stable]}: {self.reason}.", self.stable)]
+        if self.stable:
+            values, at = asdict(self.peaks), asdict(self.peak_frequencies)
+            header = ["", "Peak", f"At [rad/{self.plant.time_unit or 'time unit'}]"]
+            rows = [[f"{label} ({key})", values[key], at[key]] for key, label in LABELS.items()]
+            blocks.append(Table("Largest singular values over all frequencies", header, rows))
+            if (self.scaling.inputs != 1).any() or (self.scaling.outputs != 1).any():
+                signals = zip(
+                    (*self.plant.inputs, *self.plant.outputs),
+                    (*self.scaling.inputs, *self.scaling.outputs),
+                    strict=True,
+                )
+                sizes = ", ".join(f"{name} {size:.4g}" for name, size in signals)
+                blocks.append(
+                    Text(f"Peaks are of signals divided by: {sizes}. Scaling 'none' keeps the units.")
+                )
+        return blocks + [Text(warning, "warning") for warning in self.warnings]
+
+    def charts(self) -> list[Chart]:
+        return [sensitivity_chart(self.plant, self.controller, self.scaling)] if self.stable else []
+
+
+def analyze(
+    plant: Any, controller: Any, scaling: str | Scaling = "auto", time_limit: float = 60.0
+) -> Analysis:
+    """Internal stability of u = K(r - y) with exact delays, and the peaks of S, T and KS.
+
+    Parameters
+    ----------
+    plant, controller
+        Anything that `load_plant` and `load_controller` take.
+    scaling
+        "auto" measures the peaks in signals of even size, so that units do not matter. "none" keeps the units.
+    time_limit
+        Seconds after which the stability test says that it cannot tell.
+
+    Examples
+    --------
+    >>> result = analyze("1/s", PID(kp=2))
+    >>> result.stable, round(result.peaks.mq, 6)
+    (True, 2.0)
+    """
+    G, K = load_plant(plant), load_controller(controller)
+    scales = scaling if isinstance(scaling, Scaling) else choose_scaling(G, scaling)
+    verdict = loop_stability(G, K, time_limit)
+    peaks, frequencies, warnings = _UNBOUNDED, _NOWHERE, []
+    if verdict.stable:
+        found = sensitivity_peaks(G, K, scales, verdict.mesh)
+        peaks, frequencies = Peaks(*(x.value for x in found)), Peaks(*(x.frequency for x in found))
+        warnings = _derivative_warnings(G, K, verdict.mesh[-1], time_limit) + [
+            f"The delays ripple {label} too densely to search in full at high frequency. Its peak there "
+            + (f"is at most {peak.upper:.4g}." if peak.upper < 1e100 else "may be higher.")
+            for label, peak in zip(LABELS.values(), found, strict=True)
+            if peak.upper > 1.002 * peak.value
+        ]
+    status = {True: "stable", False: "unstable", None: "unknown"}[verdict.stable]
+    return Analysis(
+        status, verdict.stable, verdict.reason, verdict.unstable_poles, peaks, frequencies, tuple(warnings),
+        scales, G, K,
+    )  # fmt: skip
+
+
+def _derivative_warnings(plant: Plant, K: PID, top: float, time_limit: float) -> list[str]:
+    """No real controller has an ideal derivative, so try the loop with filters."""
+    ideal = K.ideal_kd != 0
+    if not ideal.any():
+        return []
+
+    def survives(tf: Any) -> bool | None:
+        return loop_stability(plant, PID(K.kp, K.ki, K.kd, np.where(ideal, tf, K.tf)), time_limit).stable
+
+    tiny = 1e-3 / max(top, plant.rates[-1])
+    usual = np.divide(np.abs(K.kd), 10 * np.abs(K.kp), out=np.full(K.shape, tiny), where=K.kp != 0)
+    warnings = ["With an ideal derivative (tf = 0) KS is unbounded, so noise reaches the inputs in full."]
+    with_tiny = survives(tiny)
+    if with_tiny is False:
+        warnings.append(
+            f"The loop is stable only with an ideal derivative: even a filter of tf = {tiny:.2g} makes it "
+            "unstable. Do not use these gains on a real controller."
+        )
+    elif with_tiny is None:
+        warnings.append("The loop is proved stable only with an ideal derivative. Check it with the real tf.")
+    elif survives(usual) is False:
+        warnings.append(
+            "The loop needs a nearly ideal derivative: the usual filter tf = |Td|/10 makes it unstable."
+        )
+    return warnings

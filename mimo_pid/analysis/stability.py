@@ -1,0 +1,84 @@
+"""Internal stability of a plant under a controller, with the cause where a mode is out of reach."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from margins import Stability, check_stability
+
+from ..errors import InputError
+from ..models import PID, Plant, System, check_fit, loop_gain
+from ..models.arrays import equilibrate
+from ..models.realization import cancelled_poles
+from ..results import number
+
+
+def loop_stability(plant: Plant | System, controller: PID | System, time_limit: float = 60.0) -> Stability:
+    """Whether u = K(r - y) makes every mode of plant and controller decay, with exact delays."""
+    plant = plant if isinstance(plant, Plant) else Plant(plant)
+    check_fit(plant.shape, controller.shape)
+    try:
+        loop = _either_loop_gain(plant.system, controller)
+    except InputError:
+        return Stability(None, "an ideal derivative makes the loop improper; give it a filter (tf > 0)")
+    try:
+        closed = loop.feedback()
+    except InputError:
+        return Stability(False, "it is not well posed: its instantaneous gain is -1")
+    verdict = check_stability(closed, time_limit, resolution=1e-13 * plant.rates[0])
+    return _with_cause(plant, verdict) if verdict.stable is False else verdict
+
+
+def _either_loop_gain(G: System, K: PID | System) -> System:
+    """G·K, or where that is improper the transpose of K·G, which closes to the same poles."""
+    try:
+        return loop_gain(G, K)
+    except InputError:
+        assert isinstance(K, PID)
+        return loop_gain(G.T, PID(K.kp.T, K.ki.T, K.kd.T, K.tf.T))
+
+
+def _with_cause(plant: Plant, verdict: Stability) -> Stability:
+    for i, row in enumerate(plant.elements or ()):
+        for j, g in enumerate(row):
+            for pole in cancelled_poles(g):
+                cause = (
+                    f"G[{i}][{j}] cancels its pole at {number(pole)} with a zero, which hides that mode from "
+                    "every controller (if the process has no such mode, remove the common factor)"
+                )
+                return dataclasses.replace(verdict, reason=f"{verdict.reason}; {cause}")
+    hidden = hidden_mode(plant.system)
+    if hidden is None:
+        return verdict
+    if plant.elements:  # a transfer matrix has no hidden mode, so this one is a spare copy of a shared pole
+        return Stability(
+            None,
+            f"several elements share the pole at {number(hidden)} through delays that fit no one state; "
+            "give the plant as A, B, C with input and output delays",
+        )
+    cause = (
+        f"the plant's mode at {number(hidden)} is hidden from its inputs or outputs, so no controller helps"
+    )
+    return dataclasses.replace(verdict, reason=f"{verdict.reason}; {cause}")
+
+
+def hidden_mode(G: System) -> complex | None:
+    """An eigenvalue of A that does not decay, and that the inputs cannot move or the outputs cannot see."""
+    poles = np.linalg.eigvals(G.A)
+    size = np.abs(poles).max(initial=0.0)
+    for pole in poles[poles.real >= -1e-12 * size]:
+        for side in (G, G.T):
+            p, m = side.shape
+            lag = np.exp(-pole * G.delays)
+            shifted = pole * np.eye(G.order) - side.A
+            shifted[np.abs(shifted) <= 1e-12 * size] = 0
+            pencil = np.block([
+                [shifted, -side.B[:, m:] * lag, side.B[:, :m]],
+                [-side.C[p:], np.eye(len(lag)) - side.D[p:, m:] * lag, side.D[p:, :m]],
+            ])  # fmt: skip
+            r, c = equilibrate(np.abs(pencil), sweeps=8)
+            if np.linalg.svd(pencil / np.outer(r, c), compute_uv=False)[-1] < 1e-11:
+                return complex(pole)
+    return None

@@ -1,0 +1,98 @@
+import json
+import math
+
+import numpy as np
+import pytest
+
+import mimo_pid as mp
+from mimo_pid import PID, Element, Plant
+from mimo_pid.analysis import loop_stability
+from tests.oracles import dense_peaks, pade_poles
+
+
+@pytest.fixture(scope="module")
+def published(shared_data):
+    plants = json.loads((shared_data / "process_plants.json").read_text())
+    return [
+        (f"{name}:{label}", Plant([[Element(**g) for g in row] for row in entry["G"]]), facts)
+        for name, entry in plants.items()
+        for label, facts in entry.get("published", {}).items()
+    ]
+
+
+def controller(facts, factor=1.0):
+    return PID(*(factor * np.array(facts[key]) for key in ("kp", "ki", "kd")), facts["tf"])
+
+
+def test_published_controllers_are_stable_with_the_recorded_peak(published):
+    for name, plant, facts in published:
+        result = mp.analyze(plant, controller(facts), scaling="none")
+        assert result.stable is True, name
+        assert result.peaks.ms == pytest.approx(facts["ms"], abs=0.006, rel=2e-3), name
+
+
+def test_published_controllers_fail_at_the_gain_where_the_oracle_does(published):
+    for name, plant, facts in published:
+        for factor in 1.5 ** np.arange(1, 9):
+            K = controller(facts, factor)
+            stable = loop_stability(plant, K).stable
+            assert stable == (pade_poles(plant, K, sections=2).real.max() < 0), (name, factor)
+            if not stable:
+                break
+
+
+@pytest.mark.parametrize(
+    "name", ["wood_berry:guaranteed-pole-placement", "tyreus_case_1:dRI-IMC", "doukas_luyben:dRI-IMC"]
+)
+def test_peaks_match_a_dense_search(name):
+    plant, K = mp.load_plant(name.split(":")[0]), mp.load_controller(name)
+    found = mp.analyze(plant, K, scaling="none").peaks
+    w = np.r_[np.geomspace(1e-6, 1, 3000), np.arange(1.001, 20, 0.004), np.geomspace(20, 1e8, 20_000)]
+    np.testing.assert_allclose([found.ms, found.mt, found.mq], dense_peaks(plant, K, w), rtol=2e-5)
+
+
+@pytest.mark.parametrize("damping", [0.3, 1e-2, 1e-6])
+def test_a_resonant_peak_and_its_frequency_match_the_closed_form(damping):
+    result = mp.analyze(Plant([[Element(9, [1, 6 * damping, 0])]]), PID(1))
+    assert result.peaks.mt == pytest.approx(1 / (2 * damping * math.sqrt(1 - damping**2)), rel=1e-8)
+    assert result.peak_frequencies.mt == pytest.approx(3 * math.sqrt(1 - 2 * damping**2), rel=1e-4)
+
+
+def test_peaks_at_zero_and_infinite_frequency():
+    result = mp.analyze("1/s", PID(2), scaling="none")
+    np.testing.assert_allclose(list(vars(result.peaks).values()), [1, 1, 2])
+    assert (result.peak_frequencies.ms, result.peak_frequencies.mt) == (math.inf, 0)
+
+
+def test_a_neutral_loop_peaks_at_its_high_frequency_limit():
+    result = mp.analyze(Plant([[Element([0.8, 0.1], [1, 1], 1)]]), PID(1))
+    assert result.peaks.ms == pytest.approx(1 / (1 - 0.8), rel=1e-6)
+
+
+def test_a_loop_that_needs_an_ideal_derivative_is_flagged():
+    # (s - 1) - 2 s - 1 has its root at -2, but 1 + kd·CB = -1, so a filter adds a fast unstable pole.
+    fragile = mp.analyze("1/(s-1)", PID(-1, kd=-2))
+    assert fragile.stable is True
+    assert fragile.to_dict()["peaks"]["mq"] is None
+    assert any("only with an ideal derivative" in warning for warning in fragile.warnings)
+    sound = mp.analyze("exp(-s)/(5s+1)", PID(2, 0.4, 0.5))
+    assert not any("unstable" in warning for warning in sound.warnings)
+
+
+def test_an_unstable_loop_has_no_peaks():
+    result = mp.analyze("exp(-s)/s", PID(2))
+    assert (result.ok, result.status, result.unstable_poles) == (False, "unstable", 2)
+    assert result.to_dict()["peaks"] == {"ms": None, "mt": None, "mq": None}
+
+
+def test_scaled_peaks_do_not_depend_on_units():
+    plant, K = mp.load_plant("wood_berry"), mp.load_controller("wood_berry:BLT")
+    rows = [[Element(np.array(g.num) * unit, g.den, g.delay) for g in row]
+            for row, unit in zip(plant.elements, (1e6, 1), strict=True)]  # fmt: skip
+    other = mp.analyze(Plant(rows), PID(K.kp / [1e6, 1], K.ki / [1e6, 1]))
+    assert vars(other.peaks) == pytest.approx(vars(mp.analyze(plant, K).peaks))
+
+
+def test_a_controller_of_the_wrong_size_is_refused():
+    with pytest.raises(mp.InputError, match="2x2 gains"):
+        mp.analyze("wood_berry", PID(1))
