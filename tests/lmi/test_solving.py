@@ -58,7 +58,7 @@ def test_a_marginal_system_gets_no_certificate_whatever_the_solver_claims(solver
 
 def test_the_recheck_covers_every_kind_of_constraint():
     x = cp.Variable()
-    for constraint in (x >= 1, x == 1, lmi.positive_semidefinite(x - 1), cp.SOC(x, np.ones(1))):
+    for constraint in (x >= 1, x == 1, lmi.positive_semidefinite(x - 1), cp.SOC(x, cp.Constant([1.0]))):
         x.value = 0.5
         assert violation(cp.Problem(cp.Minimize(0), [constraint])) > 0.3
         x.value = 1.0
