@@ -60,13 +60,37 @@ def parse_formula(text: str) -> Element:
     try:
         value = parser.whole()
     except InputError as error:
-        raise InputError(f"{error}\n{_caret(text, parser.blame)}") from None
+        raise InputError(f"{error}\n{caret(text, parser.blame)}") from None
     num, den = ([float(c) for c in reversed(p)] or [0.0] for p in (value.num, value.den))
     return Element(num, den, float(value.delay))
 
 
-def _caret(text: str, position: int) -> str:
-    """The formula around `position`, with a caret under it."""
+def exact_formula(element: Element) -> str | None:
+    """A formula that reads back as the same element to the last bit, if there is one."""
+    text = _written(element.num)
+    if element.delay:
+        text = f"{text} exp({_written((-element.delay, 0.0))})".removeprefix("1 ")
+    if element.den != (1.0,):
+        below = _written(element.den)
+        text += f" / ({below})" if " " in below and below[0] != "(" else f" / {below}"
+    try:
+        return text if parse_formula(text) == element else None
+    except InputError:
+        return None
+
+
+def _written(polynomial: tuple[float, ...]) -> str:
+    terms = []
+    for power, value in reversed(list(enumerate(reversed(polynomial)))):
+        term = repr(value).removesuffix(".0") + ("" if not power else " s" if power == 1 else f" s^{power}")
+        if value:
+            terms.append(re.sub(r"^(-?)1 s", r"\1s", term))
+    text = " + ".join(terms).replace("+ -", "- ") or "0"
+    return f"({text})" if len(terms) > 1 else text
+
+
+def caret(text: str, position: int) -> str:
+    """The text around `position`, with a caret under it."""
     flat = re.sub(r"\s", " ", text)
     before = printable(("..." if position > 50 else "") + flat[max(position - 50, 0) : position])
     after = printable(flat[position : position + 25] + ("..." if len(flat) > position + 25 else ""))

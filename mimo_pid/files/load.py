@@ -1,55 +1,210 @@
+"""A plant or a controller from whatever the user has."""
+
 from __future__ import annotations
-import json, os, tomllib
+
+import os
+import re
+from collections.abc import Mapping
+from numbers import Real
 from pathlib import Path
 from typing import Any
-from ..errors import InputError
+
+import numpy as np
+
+from ..errors import InputError, choice, located, suggestion
 from ..models import PID, Element, Plant, System
-from .disk import is_file, read_text
+from ..results import printable
+from .disk import PathLike, is_file, nearest_file
+from .documents import folded, read_document, without_format
+from .foreign import from_library, library_of, pid_from_library
 from .formula import parse_formula
 
-
-def _read(source: Any) -> Any:
-    if not isinstance(source, str | os.PathLike):
-        return source
-    path = source if is_file(source) else Path(__file__).parent / "bundled" / f"{source}.toml"
-    text = read_text(path if is_file(path) else source)
-    return json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(text)
-
-
-def _rows(rows: Any) -> Any:
-    rows = [[rows]] if isinstance(rows, str) else rows
-    return [
-        [parse_formula(g) if isinstance(g, str) else Element(**g) if isinstance(g, dict) else g for g in r]
-        for r in rows
-    ]
+_PLANT_KEYS = {"g", "a"}
+_CONTROLLER_KEYS = {"kp", "ki", "kd", "kc"}
 
 
 def load_plant(source: Any) -> Plant:
-    """A plant from a file, an example's name, a dict or formulas."""
-    source = getattr(source, "plant", source)
+    """A plant from a file, an example, formulas or another library.
+
+    Parameters
+    ----------
+    source
+        The path of a TOML, JSON, .mat or .npz file; the name of a bundled example (an existing file wins); a
+        dict with the keys of a plant file; rows of formulas and numbers; one formula; a `Plant`, `System` or
+        `Element`; a python-control or scipy.signal system; or a result, saved or not, that holds a plant.
+
+    Raises
+    ------
+    InputError
+        With the place, the cause and the mend.
+
+    Examples
+    --------
+    >>> load_plant("wood_berry").inputs
+    ('reflux', 'steam')
+    >>> load_plant([["2 exp(-3s)/(5s+1)", 0], ["1/s", "1/(s+1)^2"]]).shape
+    (2, 2)
+    """
+    source = _held(source, "plant")
     if isinstance(source, Plant):
         return source
     if isinstance(source, System | Element):
         return Plant(source)
-    if isinstance(source, list) or (isinstance(source, str) and "(" in source):
-        return Plant(_rows(source))
-    data = _read(source)
-    data = {k: v for k, v in data.get("plant", data).items() if k not in ("format", "controllers")}
-    if "Gd" in data:
-        data["Gd"] = _rows(data["Gd"])
-    return Plant(_rows(data.pop("G")), **data) if "G" in data else Plant.from_state_space(**data)
+    if library_of(source):
+        return from_library(source)
+    if isinstance(source, str | os.PathLike):
+        path = _find(source)
+        if path is None and isinstance(source, str) and _is_formula(source):
+            return Plant(parse_formula(source))
+        data = read_document(path or _missing(source))
+        with located(printable(str(source))):
+            return _plant(data)
+    if isinstance(source, list | tuple | np.ndarray | Real):
+        return _plant({"G": source})
+    if isinstance(source, Mapping):
+        return _plant(without_format(source))
+    raise InputError(
+        f"A {type(source).__name__} is not a plant. Give a file, an example's name, a dict or rows of formulas."
+    )
 
 
 def load_controller(source: Any) -> PID:
-    """A controller from a file, a dict, a result or EXAMPLE:NAME."""
-    source = getattr(source, "controller", source)
+    """A controller from a file, a result or another library.
+
+    Parameters
+    ----------
+    source
+        The path of a TOML, JSON, .mat or .npz file; `"EXAMPLE:NAME"` or `"FILE:NAME"` for one of the
+        `controllers` of a plant; a dict with the keys of a controller file; a `PID`; a python-control or
+        scipy.signal system that is a PID matrix; or a result, saved or not, that holds a controller.
+
+    Raises
+    ------
+    InputError
+        With the place, the cause and the mend.
+
+    Examples
+    --------
+    >>> load_controller("wood_berry:BLT").kp.tolist()
+    [[0.375, 0.0], [0.0, -0.075]]
+    >>> load_controller({"kc": 2, "ti": 4}).ki.tolist()
+    [[0.5]]
+    """
+    source = _held(source, "controller")
     if isinstance(source, PID):
         return source
-    if isinstance(source, str) and ":" in source:
-        data = _read(source.split(":")[0])["controllers"][source.split(":")[1]]
-    else:
-        data = _read(source)
-    data = data.get("controller", data)
-    if data is None:
-        raise InputError("The result holds no controller.")
-    return PID(**{k: data.get(k) for k in ("kp", "ki", "kd", "tf")})
+    if library_of(source):
+        return pid_from_library(source)
+    if isinstance(source, str | os.PathLike):
+        where, colon, name = str(source).rpartition(":")
+        if is_file(source) or not colon or re.search(r"[/\\]", name):
+            where, name = str(source), ""
+        data = read_document(_find(where) or _missing(where))
+        with located(printable(str(source))):
+            return _controller(_named(data, where, name))
+    if isinstance(source, Mapping):
+        return _controller(without_format(source))
+    raise InputError(
+        f"A {type(source).__name__} is not a controller. Give a file, a PID or a dict of kp, ki, kd and tf."
+    )
+
+
+def example_files() -> dict[str, Path]:
+    """The file of each bundled example, by name."""
+    return {path.stem: path for path in sorted((Path(__file__).parent / "bundled").glob("*.toml"))}
+
+
+def _find(source: PathLike) -> PathLike | None:
+    if is_file(source):
+        return source
+    return {folded(name): path for name, path in example_files().items()}.get(folded(source))
+
+
+def _missing(source: PathLike) -> PathLike:
+    """Refuse a bare word, which may be a misspelled example. Reading any other path tells what is wrong."""
+    if re.search(r"[./\\]", str(source)) or os.path.isdir(source):
+        return source
+    near = suggestion(str(source), example_files())
+    near = near if near.endswith("?") else nearest_file(source)
+    raise InputError(
+        f"'{printable(str(source))}' is neither a file nor a bundled example. "
+        + (near or "Check the path, or list the examples with: mimo-pid examples")
+    )
+
+
+def _is_formula(text: str) -> bool:
+    if re.search(r"\.[A-Za-z]{2,5}$", text) or os.path.isdir(text):
+        return False
+    return bool(re.search(r"[()^*+]", text) or re.fullmatch(r"[\W\d]*\d[\W\dseSE]*|s", text))
+
+
+def _held(source: Any, key: str) -> Any:
+    """What a result object holds under `key`; anything else is itself."""
+    if getattr(source, key, source) is None:
+        raise _nothing_held(key, getattr(source, "status", None))
+    return getattr(source, key, source)
+
+
+def _nothing_held(key: str, status: Any) -> InputError:
+    why = f" (its status is {printable(str(status))})" if status else ""
+    return InputError(f"This result holds no {key}{why}. Use the result of a run that found one.")
+
+
+def _by_folded(data: Any) -> dict[str, Any]:
+    return {folded(key): value for key, value in data.items()} if isinstance(data, Mapping) else {}
+
+
+def _inner(data: Mapping[str, Any], key: str) -> Any:
+    """The table that a saved result holds under `key`."""
+    found = [value for name, value in data.items() if folded(name) == key]
+    if len(found) > 1:
+        raise InputError(f"The key '{key}' is given twice. Keep one.")
+    if found[0] is None:
+        raise _nothing_held(key, _by_folded(data).get("status"))
+    with located(key):
+        return without_format(found[0]) if isinstance(found[0], Mapping) else found[0]
+
+
+def _plant(data: Mapping[str, Any]) -> Plant:
+    from .layouts import build_plant
+
+    keys = _by_folded(data).keys()
+    if not keys & _PLANT_KEYS:
+        if "plant" in keys:
+            table = _inner(data, "plant")
+            with located("plant"):
+                return table if isinstance(table, Plant) else build_plant(table)
+        if keys & {"controller", *_CONTROLLER_KEYS}:
+            raise InputError(
+                "This holds a controller and no plant. Give the plant first, then the controller."
+            )
+    return build_plant(data)
+
+
+def _controller(data: Any) -> PID:
+    from .layouts import build_controller
+
+    keys = _by_folded(data).keys()
+    if not keys & _CONTROLLER_KEYS:
+        if "controller" in keys:
+            table = _inner(data, "controller")
+            with located("controller"):
+                return table if isinstance(table, PID) else build_controller(table)
+        if keys & {"plant", *_PLANT_KEYS}:
+            raise InputError(
+                "This holds a plant and no controller. Give kp, ki, kd and tf, or a saved design."
+            )
+    return build_controller(data)
+
+
+def _named(data: dict[str, Any], where: str, name: str) -> Any:
+    """The entry `name` of a file's `controllers`, or the whole file where none is named or listed."""
+    listed = _by_folded(data).get("controllers")
+    if not isinstance(listed, dict) or not listed:
+        if name:
+            raise InputError(f"There are no named controllers in {printable(where)}. Give a controller file.")
+        return data
+    if not name:
+        options = printable(", ".join(f"{where}:{key}" for key in listed))
+        raise InputError(f"Name one of its controllers: {options}.")
+    return listed[name if name in listed else choice("The controller's name", name, listed)]

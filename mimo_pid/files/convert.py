@@ -1,0 +1,106 @@
+"""Plants and controllers as python-control and scipy.signal systems."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..models import PID, Plant, System
+from .load import load_plant
+
+MAX_PADE_ORDER = 20
+
+
+def to_control(model: Any, *, pade_order: int | None = None) -> Any:
+    """A plant or a controller as a python-control system.
+
+    Parameters
+    ----------
+    model : PID, or anything that `load_plant` takes
+    pade_order : int, optional
+        The order of the Padé approximant of each dead time. A plant with dead times needs it.
+
+    Returns
+    -------
+    control.StateSpace
+        Or a `control.TransferFunction`, for a controller with an ideal derivative.
+
+    Examples
+    --------
+    >>> to_control("wood_berry", pade_order=3).input_labels
+    ['reflux', 'steam']
+    """
+    try:
+        import control
+    except ImportError:
+        raise ImportError("to_control needs python-control. Run: pip install control") from None
+
+    model = _plant_or_pid(model)
+    if isinstance(model, PID) and model.ideal_kd.any():
+        return control.tf(*_pid_fractions(model))
+    labels = {}
+    if isinstance(model, Plant):  # python-control keeps the dot for "system.signal"
+        labels = {
+            key: [name.replace(".", "_") for name in getattr(model, key)] for key in ("inputs", "outputs")
+        }
+    return control.ss(*_matrices(model.system, pade_order), dt=0, **labels)
+
+
+def to_scipy(model: Any, *, pade_order: int | None = None) -> Any:
+    """A plant or a controller as a scipy.signal system.
+
+    Parameters
+    ----------
+    model, pade_order
+        As in `to_control`.
+
+    Returns
+    -------
+    scipy.signal.StateSpace
+        Or a `scipy.signal.TransferFunction`, for a single loop with an ideal derivative.
+
+    Examples
+    --------
+    >>> to_scipy("exp(-s)/(s + 1)", pade_order=2).A.shape
+    (3, 3)
+    """
+    from scipy import signal
+
+    model = _plant_or_pid(model)
+    if isinstance(model, PID) and model.ideal_kd.any() and model.shape == (1, 1):
+        return signal.TransferFunction(*(rows[0][0] for rows in _pid_fractions(model)))
+    return signal.StateSpace(*_matrices(model.system, pade_order))
+
+
+def _plant_or_pid(model: Any) -> Plant | PID:
+    if hasattr(model, "controller"):
+        raise InputError("A result holds two systems. Pass result.controller or result.plant.")
+    return model if isinstance(model, PID) else load_plant(model)
+
+
+def _matrices(system: System, order: Any) -> list[Any]:
+    if order is None and len(system.delays):
+        raise InputError(
+            "The plant has dead times, which the other library cannot hold. Give pade_order, such as "
+            "pade_order=4, to approximate them."
+        )
+    if order is not None:
+        if order not in range(1, MAX_PADE_ORDER + 1):
+            raise InputError(
+                f"pade_order cannot be {order!r}. Give a whole number from 1 to {MAX_PADE_ORDER}."
+            )
+        system = system.rational(int(order))
+    return [np.array(getattr(system, key)) for key in "ABCD"]
+
+
+def _pid_fractions(pid: PID) -> tuple[list[list[Any]], list[list[Any]]]:
+    """Rows of numerators and rows of denominators, without a pole that no gain uses."""
+    num, den = np.empty((2, *pid.shape), dtype=object).tolist()
+    for i, j in np.ndindex(pid.shape):
+        kp, ki, kd = pid.kp[i, j], pid.ki[i, j], pid.kd[i, j]
+        tf, kept = pid.tf[i, j] if kd else 0.0, 3 if ki else 2
+        num[i][j] = np.trim_zeros([kd + kp * tf, kp + ki * tf, ki][:kept], "f") or [0.0]
+        den[i][j] = np.trim_zeros([tf, 1.0, 0.0][:kept], "f")
+    return num, den

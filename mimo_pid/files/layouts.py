@@ -1,0 +1,180 @@
+"""The keys of plant and controller files, and the models that they describe."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import PlainValidator
+
+from ..errors import InputError, choice, located
+from ..models import PID, Element, Plant, System, as_matrix, as_vector
+from ..models.plant import MAX_SIGNALS
+from .foreign import from_library, library_of
+from .formula import parse_formula
+from .schema import Fault, Label, Names, Numbers, Schema, numbers, validate
+
+_STATE_SPACE = ("A", "B", "C", "D", "input_delay", "output_delay", "B1", "C1", "D11", "D12", "D21")
+
+
+class ElementTable(Schema):
+    num: Numbers
+    den: Numbers = 1.0
+    delay: Numbers = 0.0
+
+
+def _element(value: Any) -> Element:
+    if isinstance(value, Element):
+        return value
+    if isinstance(value, str):
+        return parse_formula(value)
+    if isinstance(value, Mapping):
+        return Element(**dict(validate(ElementTable, value)))
+    if library_of(value) and (elements := from_library(value).elements) and np.size(elements) == 1:
+        return elements[0][0]
+    gain = numbers(value)
+    if np.size(gain) != 1:
+        raise InputError("An element is a formula in quotes, a number, or a table of num, den and delay.")
+    return Element(gain)
+
+
+def _rows(value: Any) -> list[list[Element]]:
+    def listed(item: Any) -> Any:
+        return (
+            item.tolist() if isinstance(item, np.ndarray) else list(item) if isinstance(item, tuple) else item
+        )
+
+    rows = listed(value) if isinstance(listed(value), list) else [value]
+    rows = [listed(row) for row in rows]
+    if len(rows) == 1 and not isinstance(rows[0], list):
+        rows = [rows]
+    if not rows or not all(isinstance(row, list) and row for row in rows):
+        raise InputError("Give a list of rows, one for each output: [[g11, g12]] or [[g11], [g21]].")
+    if max(len(rows), *map(len, rows)) > MAX_SIGNALS:
+        raise InputError(f"The limit is {MAX_SIGNALS} rows and {MAX_SIGNALS} columns. Split the plant.")
+    matrix: list[list[Element]] = [[] for _ in rows]
+    for i, row in enumerate(rows):
+        for j, item in enumerate(row):
+            try:
+                matrix[i].append(_element(item))
+            except InputError as error:
+                raise Fault((i, j), str(error)) from None
+    return matrix
+
+
+def _reset_times(value: Any) -> Any:
+    """Ti, where a null or infinity is no integral action, as 0 is."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple):
+        return [_reset_times(item) for item in value]
+    return 0.0 if value is None or value == math.inf else value
+
+
+Rows = Annotated[Any, PlainValidator(_rows)]
+
+
+class PlantFile(Schema):
+    G: Rows = None
+    name: Label = ""
+    inputs: Names = ()
+    outputs: Names = ()
+    time_unit: Label = ""
+    Gd: Rows = None
+    input_scale: Numbers = None
+    output_scale: Numbers = None
+    source: Label = ""
+    note: Label = ""
+    A: Numbers = None
+    B: Numbers = None
+    C: Numbers = None
+    D: Numbers = None
+    input_delay: Numbers = None
+    output_delay: Numbers = None
+    internal_delay: Numbers = None
+    B1: Numbers = None
+    C1: Numbers = None
+    D11: Numbers = None
+    D12: Numbers = None
+    D21: Numbers = None
+    controllers: dict[str, Any] | None = None
+
+
+class ControllerFile(Schema):
+    kp: Numbers = None
+    ki: Numbers = None
+    kd: Numbers = None
+    tf: Numbers = None
+    kc: Numbers = None
+    ti: Annotated[Any, PlainValidator(lambda value: numbers(_reset_times(value)))] = None
+    td: Numbers = None
+    form: Label = ""
+    name: Label = ""
+    source: Label = ""
+    note: Label = ""
+
+
+def build_plant(data: Any) -> Plant:
+    """The plant that the keys of a plant file describe."""
+    labels = {key: value for key, value in validate(PlantFile, data) if value is not None}
+    labels.pop("controllers", None)
+    model = {key: labels.pop(key) for key in ("G", *_STATE_SPACE, "internal_delay") if key in labels}
+    if "G" in model:
+        _only(model, "G", "input_delay", "output_delay")
+        return Plant(_delayed(model.pop("G"), **model), **labels)
+    if missing := [key for key in "ABC" if key not in model]:
+        lacking = f"the matrix {' and '.join(missing)}" if model else "a model"
+        raise InputError(f"The plant lacks {lacking}. Give either G, or A, B and C.")
+    if "internal_delay" in model or not np.size(model["A"]):
+        if "D" not in model:
+            raise InputError("A plant with internal_delay, or without states, needs D. Add it.")
+        if "internal_delay" not in model:
+            _only(model, "D", "A", "B", "C", "input_delay", "output_delay")
+            gains = [[Element(gain) for gain in row] for row in as_matrix("D", model["D"])]
+            return Plant(_delayed(gains, model.get("input_delay"), model.get("output_delay")), **labels)
+        _only(model, "internal_delay", *"ABCD")
+        return Plant(System(*(model[key] for key in (*"ABCD", "internal_delay"))), **labels)
+    return Plant.from_state_space(**model, **labels)
+
+
+def _only(given: Mapping[str, Any], main: str, *allowed: str) -> None:
+    if extra := [key for key in given if key != main and key not in allowed]:
+        raise InputError(f"{extra[0]} cannot be used together with {main}. Remove one of them.")
+
+
+def _delayed(rows: list[list[Element]], input_delay: Any = None, output_delay: Any = None) -> Any:
+    """The elements with the dead times of their inputs and outputs added."""
+    if input_delay is None and output_delay is None:
+        return rows
+    p, m = Plant(rows).shape
+    times = []
+    for key, value, size in (("output_delay", output_delay, p), ("input_delay", input_delay, m)):
+        times.append(as_vector(key, 0.0 if value is None else value, size))
+        with located(key):
+            Element(1.0, delay=times[-1].min())  # refuses a negative one
+    return [
+        [Element(g.num, g.den, g.delay + after + before) for g, before in zip(row, times[1], strict=True)]
+        for row, after in zip(rows, times[0], strict=True)
+    ]
+
+
+def build_controller(data: Any) -> PID:
+    """The controller that the keys of a controller file describe."""
+    file = validate(ControllerFile, data)
+    parallel, timed = (
+        {key: getattr(file, key) for key in keys if getattr(file, key) is not None}
+        for keys in (("kp", "ki", "kd"), ("kc", "ti", "td"))
+    )
+    form = choice(
+        "form", file.form or ("standard" if timed else "parallel"), ("parallel", "standard", "series")
+    )
+    if form == "parallel" and not timed:
+        return PID(**parallel, tf=file.tf)
+    if form == "parallel" or parallel or "kc" not in timed:
+        raise InputError(
+            "The keys do not make one form. Give kp, ki and kd for the parallel form, or kc with ti and td "
+            "for the standard or series form."
+        )
+    convert = PID.from_standard if form == "standard" else PID.from_series
+    return convert(**timed, tf=0.0 if file.tf is None else file.tf)
