@@ -113,10 +113,10 @@ def _chains(link: Array) -> list[list[int]]:
     chains, seen = [], set()
     for index in heads + list(range(len(link))):  # what the heads do not reach lies on rings
         chain = []
-        while index is not None and index not in seen:
+        while index not in seen:
             seen.add(index)
             chain.append(index)
-            index = following.get(index)
+            index = following.get(index, index)
         if chain:
             chains.append(chain)
     return chains

@@ -59,7 +59,7 @@ def contracts(Y: Array) -> Array:
     v = solve_each(eye - Y, np.ones((len(eye), 1)))
     with np.errstate(invalid="ignore", over="ignore"):
         v = np.where((v > 0).all(axis=1, keepdims=True), v, np.nan)
-        proved = (Y @ v < v * (1 - 1e-12)).all(axis=(1, 2))
+        proved = np.asarray((Y @ v < v * (1 - 1e-12)).all(axis=(1, 2)))
         # In badly scaled units the margin v - Yv = 1 drowns in rounding. A second solve makes it relative.
         again = np.flatnonzero(~proved & np.isfinite(v).all(axis=(1, 2)))
         if len(again):
@@ -71,10 +71,14 @@ def contracts(Y: Array) -> Array:
 
 def largest_singular_value(M: Array) -> Array:
     """The 2-norm of each matrix of a stack; infinite where an entry is not finite."""
-    finite = np.isfinite(M).all(axis=(-2, -1))
+    finite = np.asarray(np.isfinite(M).all(axis=(-2, -1)))
     M = np.where(finite[..., None, None], M, 0)
     if min(M.shape[-2:]) <= 1:
         values = np.linalg.norm(M, axis=(-2, -1))
+    elif M.shape[-2] == 2:  # the larger eigenvalue of the 2x2 matrix M M*
+        squares = (M * M.conj()).real.sum(axis=-1) / 2
+        across = np.abs((M[..., 0, :] * M[..., 1, :].conj()).sum(axis=-1))
+        values = np.sqrt(squares.sum(axis=-1) + np.hypot(squares[..., 0] - squares[..., 1], across))
     else:
         values = np.linalg.svd(M, compute_uv=False)[..., 0]
     return np.where(finite, values, np.inf)

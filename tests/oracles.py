@@ -36,6 +36,18 @@ def dense_peaks(plant, K, w):
     return peaks
 
 
+def winding_count(plant, K):
+    """Unstable poles around a stable plant, by the turns of det(I + GK) on a dense grid. ki has full rank."""
+    coarse = np.geomspace(1e-8, 1e6, 300)
+    size = np.abs(elements_response(plant, coarse)) @ np.abs(pid_response(K, coarse))
+    top = 1.2 * coarse[np.abs(np.linalg.eigvals(size)).max(axis=1) > 0.9][-1]
+    w = np.union1d(np.geomspace(1e-8, top, 2000), np.arange(0.01, top, 0.3 / max([*plant.delays, 1])))
+    F = np.eye(plant.shape[0]) + elements_response(plant, w) @ pid_response(K, w)
+    angle = np.unwrap(np.angle(np.linalg.det(F)))
+    to_infinity = -np.angle(np.linalg.eigvals(F[-1])).sum()
+    return round(plant.shape[0] / 2 - (angle[-1] - angle[0] + to_infinity) / np.pi)
+
+
 def _matrix(entries):
     """A python-control model of a matrix of SISO models, each with states of its own."""
     p, m = len(entries), len(entries[0])
@@ -44,12 +56,16 @@ def _matrix(entries):
     return control.ss(every.A, every.B @ into, out @ every.C, out @ every.D @ into)
 
 
-def pade_poles(plant, K, sections=3):
-    """Closed-loop poles by python-control, each delay a chain of Padé sections. ki must have full column rank."""
+def pade_poles(plant, K, reach=5.0):
+    """Closed-loop poles by python-control, with Padé sections that hold up to the frequency `reach`.
+
+    ki must be zero or have full column rank.
+    """
 
     def element(g):
         model = control.ss(control.tf(g.num, g.den))
-        for _ in range(sections if g.delay else 0):
+        sections = int(np.ceil(g.delay * reach / 4))
+        for _ in range(sections):
             model = model * control.ss(control.tf(*control.pade(g.delay / sections, 5)))
         return model
 

@@ -71,7 +71,7 @@ def analyze(
     plant, controller
         Anything that `load_plant` and `load_controller` take.
     scaling
-        "auto" measures the peaks in signals of even size, so that units do not matter. "none" keeps the units.
+        "auto" measures the peaks in signals of even size, so that units do not matter; "none" does not.
     time_limit
         Seconds after which the stability test says that it cannot tell.
 

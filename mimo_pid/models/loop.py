@@ -14,8 +14,8 @@ def check_fit(plant_shape: tuple[int, int], controller_shape: tuple[int, int]) -
     p, m = plant_shape
     if controller_shape != (m, p):
         raise InputError(
-            f"The controller is {controller_shape[0]}x{controller_shape[1]}, but the plant has {m} inputs and "
-            f"{p} outputs. Give {m}x{p} gains: a row for each input and a column for each output."
+            f"The controller is {controller_shape[0]}x{controller_shape[1]}, but the plant has {m} inputs "
+            f"and {p} outputs. Give {m}x{p} gains: a row for each input and a column for each output."
         )
 
 

@@ -62,7 +62,7 @@ class PID(Result):
 
     @classmethod
     def from_standard(cls, kc: Any, ti: Any = np.inf, td: Any = 0.0, tf: Any = 0.0) -> PID:
-        """Kc (1 + 1/(Ti s) + Td s/(tf s + 1)), entry by entry. A Ti of 0 or infinity is no integral action."""
+        """Kc (1 + 1/(Ti s) + Td s/(tf s + 1)), entry by entry. Ti = 0 or infinity is no integral."""
         gain, reset, rate, lag = _settings(kc, ti, td, tf)
         return cls(gain, gain * reset, gain * rate, lag)
 

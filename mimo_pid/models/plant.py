@@ -168,12 +168,24 @@ class Plant(Result):
         """G at the complex points `s`, of shape `s.shape + (outputs, inputs)`; not finite at a pole."""
         if not self.elements:
             return self.system.response(s)
-        points = np.asarray(s, dtype=complex)
-        values = np.empty((*points.shape, *self.shape), dtype=complex)
-        for i, row in enumerate(self.elements):
+        coefficients, delays = self._tables
+        points = np.asarray(s, dtype=complex)[..., None, None, None]
+        values = np.zeros_like(points)
+        for layer in coefficients:
+            values = values * points + layer
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return values[..., 0, :, :] / values[..., 1, :, :] * np.exp(-delays * points[..., 0])
+
+    @cached_property
+    def _tables(self) -> tuple[Array, Array]:
+        """Coefficients by [power, numerator or denominator, output, input], and the delays."""
+        rows = self.elements or ()
+        coefficients = np.zeros((max(len(g.den) for row in rows for g in row), 2, *self.shape))
+        for i, row in enumerate(rows):
             for j, g in enumerate(row):
-                values[..., i, j] = g.response(points)
-        return values
+                coefficients[-len(g.num) :, 0, i, j] = g.num
+                coefficients[-len(g.den) :, 1, i, j] = g.den
+        return coefficients, np.array([[g.delay for g in row] for row in rows])
 
     @cached_property
     def poles(self) -> Array:
@@ -191,7 +203,7 @@ class Plant(Result):
 
     @cached_property
     def rates(self) -> Array:
-        """The plant's own frequencies in rising order: sizes of non-zero poles, and 1 / delay. Never empty."""
+        """The plant's own frequencies, rising: sizes of non-zero poles, and 1 / delay. Never empty."""
         sizes = np.abs(self.poles)
         floor = 0.0 if self.elements else 1e-12 * sizes.max(initial=0.0)
         rates = np.sort(np.r_[sizes[sizes > floor], 1 / self.delays])

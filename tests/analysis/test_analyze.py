@@ -7,7 +7,7 @@ import pytest
 import mimo_pid as mp
 from mimo_pid import PID, Element, Plant
 from mimo_pid.analysis import loop_stability
-from tests.oracles import dense_peaks, pade_poles
+from tests.oracles import dense_peaks, winding_count
 
 
 @pytest.fixture(scope="module")
@@ -35,9 +35,9 @@ def test_published_controllers_fail_at_the_gain_where_the_oracle_does(published)
     for name, plant, facts in published:
         for factor in 1.5 ** np.arange(1, 9):
             K = controller(facts, factor)
-            stable = loop_stability(plant, K).stable
-            assert stable == (pade_poles(plant, K, sections=2).real.max() < 0), (name, factor)
-            if not stable:
+            verdict, count = loop_stability(plant, K), winding_count(plant, K)
+            assert (verdict.stable, verdict.unstable_poles) == (count == 0, count), (name, factor)
+            if count:
                 break
 
 
