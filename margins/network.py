@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import matrix_balance, schur
 from scipy.sparse.csgraph import connected_components
 
-from .system import Array, DelaySystem, ports
+from .system import Array, DelaySystem, ports, solve_each
 
 ROUNDING = 4e-15  # the relative error allowed for in each number
 
@@ -54,6 +54,20 @@ class Network:
     def far_radii(self, w: float) -> Array:
         """Bounds on each node's size over all of Re s >= 0, |s| >= w, for w beyond the poles."""
         return self.chain(np.r_[1 / (w - np.abs(self.poles)), np.ones(len(self.delays))][None])
+
+    def zeros_near(self, s: Array) -> Array:
+        """The zeros of f in the open right half-plane to which Newton's method converges from the points s."""
+        eye, step = np.eye(len(self.W)), np.full(len(s), np.inf)
+        for _ in range(60):
+            lags = 1 / (s[:, None] - self.poles)
+            values = self.chain(np.hstack([lags, np.exp(-np.outer(s, self.delays))]))
+            rates = np.hstack([lags, np.tile(self.delays, (len(s), 1))])
+            slopes = -values * np.add.reduceat(rates[:, self.order], self.starts, axis=1)
+            X = solve_each(eye - self.W * values[:, None, :], self.W)
+            change = 1 / (np.diagonal(X, axis1=1, axis2=2) * slopes).sum(axis=1)
+            moving = np.isfinite(change) & (np.abs(step) > 1e-9 * np.abs(s.real))
+            step, s = np.where(moving, change, step), np.where(moving, s + change, s)
+        return s[(np.abs(step) <= 1e-6 * s.real) & (s.real > 1e-9 * np.abs(s))]
 
     @property
     def rates(self) -> Array:

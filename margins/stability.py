@@ -18,6 +18,7 @@ from .network import Network, network
 from .system import Array, DelaySystem, batches, contracts, ports, solve_each, worst_over_phases
 
 MAX_INTERVALS = 400_000
+_CROWD = 4000
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +88,11 @@ def _walk(net: Network, neutral: bool, top: float, top_angle: float, deadline: f
     pending = np.column_stack([edges[:-1], edges[1:]])
     mesh, angle, tried = [edges], 0.0, 0
     while len(pending):
+        if len(pending) > _CROWD and len(net.delays):  # a gain far too high: one pole settles it
+            starts = 1j * pending[:: len(pending) // 16, 0] + 1 / net.delays.max()
+            for pole in net.zeros_near(starts):
+                reason = f"it has poles in the right half-plane, one at {pole.real:.4g}{pole.imag:+.4g}j"
+                return Stability(False, reason)
         failed = []
         for part in batches(pending, net.W.size):
             tried += len(part)

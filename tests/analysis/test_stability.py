@@ -83,6 +83,11 @@ def test_loops_that_only_look_stable(plant, K, cause):
     assert cause in verdict.reason
 
 
+@pytest.mark.parametrize(("lag", "delay", "gain"), [(1, 1, 1e6), (1e-3, 1e3, 1.5), (1, 1, -1e9)])
+def test_a_gain_in_the_wrong_unit_is_plainly_unstable(lag, delay, gain):
+    assert loop_stability(Plant([[Element(1, [lag, 1], delay)]]), PID(gain)).stable is False
+
+
 def test_neutral_loops():
     assert loop_stability(Plant([[Element(1, 1, 1)]]), PID(0.999)).stable is True
     assert loop_stability(Plant([[Element(1, [1, 1], 1)]]), PID(0.95, kd=0.95)).stable is True
