@@ -72,6 +72,14 @@ def missed_peaks(grid: Grid, scan: Grid, x: Array) -> tuple[Array, float]:
     return new, float(height.max(initial=levels.max()))
 
 
+def winds_differently(scan: Grid, x: Array, other: Array) -> bool:
+    """Whether det(I + GK) circles the origin differently for two sets of gains, so that not both are stable."""
+    before, after = scan.Z(x), scan.Z(other)
+    phase = np.unwrap(np.angle(np.linalg.slogdet(after)[0] / np.linalg.slogdet(before)[0]))
+    ends = np.angle(np.linalg.eigvals(np.linalg.solve(before[[0, -1]], after[[0, -1]]))).sum(axis=1)
+    return bool(abs(phase[-1] - phase[0] - ends[1] + ends[0]) > np.pi)
+
+
 def _top(problem: Problem) -> float:
     filter_corner = 1 / (problem.tf * problem.rate) if problem.tf else 0.0
-    return 30 * max(10.0, filter_corner)
+    return 30 * max(10 * problem.headroom, filter_corner)

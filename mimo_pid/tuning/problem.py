@@ -50,6 +50,11 @@ class Problem:
         """The steady-state gain."""
         return self.response(np.zeros(1))[0].real
 
+    @property
+    def headroom(self) -> float:
+        """How many times faster than `rate` a generous mq may let the loop become."""
+        return max(self.limits.get("mq", 1.0) / 10, 1.0)
+
     def response(self, w: Array) -> Array:
         """G(jw), a matrix for each frequency."""
         return self.scaling.plant(self.plant.response(1j * self.rate * w))
@@ -74,6 +79,10 @@ class Problem:
         """||(G(0) Ki)^-1|| in scaled time; divide by `rate` for the plant's time unit."""
         least = np.linalg.svd(self.G0 @ self.gains(x)[1], compute_uv=False)[-1]
         return float(1 / least) if least > 0 else np.inf
+
+    def unlimited(self, x: Array) -> bool:
+        """Whether the loop is so much faster than the plant that nothing seems to limit its speed."""
+        return self.objective(x) * self.headroom < 0.01
 
     def grid(self, w: Array) -> Grid:
         """The problem at the positive frequencies `w`."""

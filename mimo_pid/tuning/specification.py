@@ -26,7 +26,8 @@ _EFFORT = 3.0  # the default mq, in units of the least possible
 class Specification:
     """What a design has to meet. The bounds hold for the signals divided by `scales`.
 
-    `free` marks the free gains of kp, ki and kd, and `picked` names the settings that the user left open.
+    `free` marks the free gains of kp, ki and kd. `picked` names the settings that the user left open, and
+    `relaxed` those of them whose default could not be met.
     """
 
     structure: str
@@ -39,6 +40,7 @@ class Specification:
     scales: Scaling
     free: Array
     picked: tuple[str, ...]
+    relaxed: tuple[str, ...] = ()
 
     @property
     def limits(self) -> dict[str, float]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.linalg import expm
 from scipy.optimize import linear_sum_assignment
 
 from ..models import Array
@@ -36,6 +37,19 @@ def starts(problem: Problem) -> list[Array]:
     return [x for _, x in sorted(found, key=lambda start: start[0])]
 
 
+def turned(problem: Problem, start: Array, reached: Array) -> list[Array]:
+    """Further starts for a full Ki, whose local optima differ in the rotation that G(0) Ki tends to.
+
+    They are `start` turned toward the rotation of `reached` and away from it, most of the way that ms allows.
+    """
+    loop = problem.G0 @ problem.gains(reached)[1]
+    skew = loop - loop.T
+    if not problem.free[1].all() or np.linalg.norm(skew) < 1e-6 * np.linalg.norm(loop):
+        return []
+    angle = 0.8 * np.arccos(1 / min(problem.limits["ms"], 2.0)) / np.linalg.norm(skew, 2)
+    return [(problem.gains(start) @ expm(sign * angle * skew))[problem.free] for sign in (-1, 1)]
+
+
 def _directions(G0: Array, free: Array) -> Iterator[Array]:
     """Candidates for Ki. One serves if the eigenvalues of G(0) Ki lie in the right half plane."""
     inverse = np.linalg.pinv(G0)
@@ -50,7 +64,7 @@ def _directions(G0: Array, free: Array) -> Iterator[Array]:
         yield Ki
     # One input for each output, by relative gain.
     merit = np.log(np.maximum(inverse.T * G0, 1e-9))
-    _, inputs = linear_sum_assignment(np.where(free.T, -np.abs(merit), -1e9))
+    _, inputs = linear_sum_assignment(np.where(free.T, np.abs(merit), 1e9))
     paired, place = G0[:, inputs], np.eye(len(free))[:, inputs] * free
     diagonal = np.diag(paired)
     if diagonal.all():

@@ -1,0 +1,122 @@
+"""The default method: Newton steps along the central path of a log-determinant barrier."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.linalg import eigh
+
+from ..models import Array
+from .frequencies import missed_peaks, scan_grid, winds_differently
+from .merit import Derivatives, Merit, Point
+from .method import Budget
+from .problem import Grid, Problem
+from .starts import turned
+
+# The barrier's weight times the number of outputs. A heavy barrier smooths local optima away, a light one
+# keeps a start in its own basin.
+_SMOOTH, _LOCAL, _FINE = (0.1, 1e-2, 2e-3), (1e-2, 2e-3), (4e-4, 8e-5, 1.6e-5)
+_PENALTIES = (10.0, 1000.0)
+_MAX_STEPS = 50  # for one weight
+_MAX_REFINEMENTS = 12
+
+
+def explore(grid: Grid, starts: Sequence[Array], budget: Budget) -> Iterator[tuple[Array, Grid]]:
+    """Follow several starts part of the way. Yields ever better gains, with the grid that they needed."""
+    scan, best = scan_grid(grid), None
+    runs = [(x, _LOCAL if k else _SMOOTH) for k, x in enumerate(starts)]
+    for count, (start, weights) in enumerate(runs):
+        for point, refined in central_path(grid, scan, start, weights, budget):
+            if not count or best is None or _cost(point) < _cost(best):
+                best = point
+                yield point.x, refined
+        if not count and best is not None and not grid.problem.unlimited(best.x):
+            runs += [(x, _LOCAL) for x in turned(grid.problem, start, best.x)]
+
+
+def improve(problem: Problem, grid: Grid, start: Array, budget: Budget) -> Iterator[Array]:
+    """Yield the end of the central path, from a stabilizing `start` that is near it."""
+    for point, _ in central_path(grid, scan_grid(grid), start, (_SMOOTH[-1], *_FINE), budget):
+        yield point.x
+
+
+def central_path(
+    grid: Grid, scan: Grid, x: Array, weights: Sequence[float], budget: Budget
+) -> Iterator[tuple[Point, Grid]]:
+    """The minimum of the merit for each weight, on a grid that takes in the peaks that `scan` reveals."""
+    problem, merit, penalty, refinements = grid.problem, Merit(grid), _PENALTIES[0], 0
+    outputs, previous = len(problem.G0), weights[0]
+    for weight in weights:
+        while not budget.expired:
+            point = _center(merit, x, previous / outputs, weight / outputs, penalty, budget)
+            missed, level = missed_peaks(merit.grid, scan, point.x)
+            excess = level * point.c - 1
+            if winds_differently(scan, x, point.x):
+                # A pole crossed the axis between two frequencies, so go back with a finer grid.
+                refinements += _MAX_REFINEMENTS // 2
+                if refinements > _MAX_REFINEMENTS:
+                    return
+                w = merit.grid.w
+                merit = Merit(merit.grid.including(np.r_[missed, np.sqrt(w[1:] * w[:-1])]))
+                continue
+            x, previous = point.x, weight
+            if len(missed) and refinements < _MAX_REFINEMENTS:
+                merit = Merit(merit.grid.including(missed))
+                if excess > (1e-4 if weight == _FINE[-1] else 0.02):
+                    refinements += 1
+                    continue
+            if point.c < 1 and penalty < _PENALTIES[1]:
+                penalty *= 10
+                continue
+            yield point, merit.grid
+            break
+        if budget.expired or problem.unlimited(x):
+            return
+
+
+def _cost(point: Point) -> tuple[float, float]:
+    return -round(point.c, 2), float(np.linalg.norm(point.X, 2))
+
+
+def _center(merit: Merit, x: Array, previous: float, mu: float, penalty: float, budget: Budget) -> Point:
+    """Minimize the merit for the weight `mu`, from near the minimum for the weight `previous`."""
+    point = merit.at(x, mu, penalty)
+    if previous != mu:
+        # The Hessian for the previous weight gives the tangent of the path; the new one would overshoot.
+        step = _newton(merit.derivatives(merit.at(x, previous, penalty), previous, mu / previous))
+        point = _search(merit, point, step, 0.0, 1.0, mu, penalty)[0]
+    length = 1.0
+    for _ in range(_MAX_STEPS):
+        if budget.expired or merit.problem.unlimited(point.x):
+            break
+        here = merit.derivatives(point, mu)
+        step = _newton(here)
+        decrease = -here.gradient @ step
+        if decrease < 0.1 * mu:
+            break
+        point, length = _search(merit, point, step, decrease, min(1.0, 4 * length), mu, penalty)
+        if not length or (length == 1 and decrease < mu):
+            break
+    return point
+
+
+def _search(
+    merit: Merit, point: Point, step: Array, decrease: float, length: float, mu: float, penalty: float
+) -> tuple[Point, float]:
+    """Halve the step until the merit falls enough. The length is 0 if it never does."""
+    for _ in range(30):
+        trial = merit.after(point, length * step, mu, penalty)
+        if trial is not None and trial.value <= point.value - 0.1 * length * decrease:
+            return trial, length
+        length /= 2
+    return point, 0.0
+
+
+def _newton(here: Derivatives) -> Array:
+    """Newton's step, with negative curvature turned positive."""
+    scale = 1 / np.sqrt(np.maximum(np.diag(here.metric), 1e-200))
+    both = np.outer(scale, scale)
+    metric = here.metric * both + 1e-11 * np.eye(len(scale))
+    values, vectors = eigh(here.hessian * both, metric, check_finite=False)
+    return -scale * (vectors @ (vectors.T @ (scale * here.gradient) / np.maximum(np.abs(values), 1e-6)))
