@@ -1,4 +1,4 @@
-"""MATLAB and NumPy archives. They hold a transfer matrix as `num`, `den` and `delay`, as `tfdata` gives it."""
+"""MATLAB and NumPy archives. They hold a transfer matrix as `num`, `den` and `delay`."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ def decode_binary(content: bytes, suffix: str) -> dict[str, Any]:
         raise
     except Exception as error:  # the readers raise nearly every kind for a damaged file
         raise InputError(
-            f"This is not a readable {suffix} file ({printable(str(error))[:100]}). Save its arrays of numbers "
+            f"This is not a readable {suffix} file ({printable(str(error))[:100]}). Save plain arrays "
             + ("again with save(..., '-v7')." if suffix == ".mat" else "again with numpy.savez.")
         ) from None
     for key, prefix in _PREFIXES.items():

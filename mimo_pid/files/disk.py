@@ -75,7 +75,7 @@ def _encodings(data: bytes) -> list[str]:
         if data.startswith(mark):
             return [encoding]
     even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
-    if max(even, odd) > len(data[:4096]) / 8:  # in UTF-16, every other byte of ASCII text is zero
+    if max(even, odd) > len(data[:4096]) / 4:  # in UTF-16, every other byte of ASCII text is zero
         return ["utf-16-be" if even > odd else "utf-16-le"]
     return ["utf-8", "cp1252"]
 

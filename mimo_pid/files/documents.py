@@ -48,7 +48,7 @@ def without_format(data: Mapping[str, Any]) -> dict[str, Any]:
         if folded(key) == "format" and value is not None and str(value).strip() not in ("1", "1.0"):
             if isinstance(value, int | float) and value > FORMAT:
                 raise InputError(
-                    f"The file has format = {value}, and this version reads format {FORMAT}. Upgrade mimo-pid."
+                    f"The file has format = {value}, but this version reads {FORMAT}. Upgrade mimo-pid."
                 )
             raise InputError(f"format cannot be {value!r:.40}. Write format = {FORMAT}, or leave it out.")
     return {key: value for key, value in data.items() if folded(key) != "format"}

@@ -84,7 +84,7 @@ def _written(polynomial: tuple[float, ...]) -> str:
     for power, value in reversed(list(enumerate(reversed(polynomial)))):
         term = repr(value).removesuffix(".0") + ("" if not power else " s" if power == 1 else f" s^{power}")
         if value:
-            terms.append(re.sub(r"^(-?)1 s", r"\1s", term))
+            terms.append(term.replace(" ", "*") if "e-" in term else re.sub(r"^(-?)1 s", r"\1s", term))
     text = " + ".join(terms).replace("+ -", "- ") or "0"
     return f"({text})" if len(terms) > 1 else text
 
@@ -180,10 +180,10 @@ class _Parser:
         """Copying from a PDF turns 6.6 e^(-7s) into 6.6e-7s, which is a number only as a term of a sum."""
         depth = 0
         for k in range(first, self.index):
-            token, after = self.tokens[k : k + 2]
+            token, after, then = self.tokens[k : k + 3]
             depth += (token.kind in _CLOSING) - (token.kind in _CLOSING.values())
             gain, marked, power = token.text.lower().partition("e-")
-            if marked and not depth and after.kind == "s" and after.start == token.end:
+            if marked and not depth and after.kind == "s" and then.kind != "^":
                 raise self.error(
                     token,
                     f"'{token.text}s' can be read in two ways. Write {gain} exp(-{power} s) for a dead time, "

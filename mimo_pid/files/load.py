@@ -64,7 +64,7 @@ def load_plant(source: Any) -> Plant:
     if isinstance(source, Mapping):
         return _plant(without_format(source))
     raise InputError(
-        f"A {type(source).__name__} is not a plant. Give a file, an example's name, a dict or rows of formulas."
+        f"A {type(source).__name__} is not a plant. Give a file, an example, a dict or rows of formulas."
     )
 
 
@@ -140,7 +140,7 @@ def _is_formula(text: str) -> bool:
 
 def _held(source: Any, key: str) -> Any:
     """What a result object holds under `key`; anything else is itself."""
-    if getattr(source, key, source) is None:
+    if getattr(source, key, True) is None:
         raise _nothing_held(key, getattr(source, "status", None))
     return getattr(source, key, source)
 

@@ -83,7 +83,7 @@ def constant(value: Fraction | float) -> Ratio:
 def out_of_range() -> InputError:
     """The error for a number that is too large or too small."""
     return InputError(
-        f"A coefficient is outside the limits of 1e-{MAX_DECADES} to 1e{MAX_DECADES} in size. Change the units."
+        f"A number is outside the limits of 1e-{MAX_DECADES} to 1e{MAX_DECADES} in size. Change the units."
     )
 
 

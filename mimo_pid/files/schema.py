@@ -99,7 +99,7 @@ def numbers(value: Any, path: tuple[int, ...] = ()) -> Any:
         if size != sizes[0]:
             raise Fault(
                 (*path, k),
-                f"The matrix is ragged: this is {size}, and the first is {sizes[0]}. Make the rows equally long.",
+                f"The matrix is ragged: this is {size}, and the first is {sizes[0]}. Make them alike.",
             )
     return items
 
