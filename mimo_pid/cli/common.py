@@ -84,14 +84,17 @@ def answer(
     writers
         Further outputs, as ``{"--csv": (path, write)}`` with ``write(result, path)``.
     """
-    from ..files import check_writable, save
+    from ..files import check_writable, save, saved_suffix
 
     every = {"--out": (out, save), "--report": (report, _write_report), **(writers or {})}
     outputs = {flag: (path, write) for flag, (path, write) in every.items() if path is not None}
     sources = [str(source) for source in (plant, controller, *inputs) if source is not None]
+    sources += [source.rpartition(":")[0] for source in sources if ":" in source[1:]]  # FILE:CONTROLLER
     taken: dict[Path, str] = {}
-    for flag, (path, _) in outputs.items():
+    for flag, (path, write) in outputs.items():
         check_writable(path, sources)
+        if write is save:
+            saved_suffix(path)
         if taken.setdefault(path.resolve(), flag) != flag:
             raise InputError(f"{taken[path.resolve()]} and {flag} both name {path}. Give each its own file.")
     try:

@@ -1,0 +1,136 @@
+"""What a report says, in order. To add a section, write a function and list it in `SECTIONS`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError
+from ..models import PID, Plant
+from ..results import Block, Chart, Result, Table, Text, Verdict
+from ..simulation import Simulation, simulate
+
+_MOST_SIMULATED = 40  # inputs and outputs together
+
+
+@dataclass(frozen=True)
+class Section:
+    """Blocks and charts under a heading. An empty one is left out."""
+
+    title: str
+    items: Sequence[Block | Chart] = ()
+
+
+@dataclass(frozen=True)
+class Subject:
+    """The result that is reported, with its blocks, and the plant and PID that it holds, if any."""
+
+    result: Result
+    blocks: Sequence[Block]
+    plant: Plant | None
+    controller: PID | None
+    command: str | None
+
+    @classmethod
+    def of(cls, result: Result, command: str | None) -> Subject:
+        plant, controller = getattr(result, "plant", result), getattr(result, "controller", result)
+        return cls(
+            result,
+            result.blocks(),
+            plant if isinstance(plant, Plant) else None,
+            controller if isinstance(controller, PID) else None,
+            command,
+        )
+
+    @property
+    def headline(self) -> list[Block]:
+        """The first verdict, and every warning."""
+        verdicts: list[Block] = [block for block in self.blocks if isinstance(block, Verdict)]
+        return verdicts[:1] + [x for x in self.blocks if isinstance(x, Text) and x.kind == "warning"]
+
+    @property
+    def labels(self) -> tuple[Sequence[str], Sequence[str], str]:
+        """The names for the controller's rows and columns, and the unit of time."""
+        if self.plant and self.controller and self.controller.shape == self.plant.shape[::-1]:
+            return self.plant.inputs, self.plant.outputs, self.plant.time_unit
+        return (), (), self.plant.time_unit if self.plant else ""
+
+
+def gains(subject: Subject) -> Section:
+    """The controller in its three forms."""
+    if subject.controller is None:
+        return Section("")
+    law = Text("u = K(s)·(r − y). Each row is the entry of K from the error of one output to one input.")
+    tables = subject.controller.form_tables(*subject.labels)
+    cells = {cell for table in tables for row in table.cells() for cell in row[2:]}
+    notes = []
+    if "–" in cells:
+        notes.append(
+            "A dash for tf alone means that the entry has no derivative to filter. Dashes for Kc, Ti and Td mean "
+            "that the form cannot express the entry: the standard form needs a kp other than 0, and the series "
+            "form needs real zeros. Use the parallel form there."
+        )
+    if "∞" in cells:
+        notes.append("Ti = ∞ means no integral action.")
+    K = subject.controller
+    if (K.kp * K.ki < 0).any() or (K.kp * K.kd < 0).any():
+        notes.append("A negative Ti or Td is intended: that term acts against the proportional one.")
+    if np.any(K.ideal_kd):
+        notes.append("tf = 0 is an ideal derivative.")
+    return Section("Controller gains", [law, *tables, *([Text(" ".join(notes))] if notes else [])])
+
+
+def findings(subject: Subject) -> Section:
+    """The result's own tables and notes, less those that another section shows."""
+    if subject.result is subject.plant or subject.result is subject.controller:
+        return Section("")
+    shown = subject.headline + (subject.controller.blocks(*subject.labels) if subject.controller else [])
+    seen = [_content(block) for block in shown]
+    return Section("Results", [block for block in subject.blocks if _content(block) not in seen])
+
+
+def step_responses(subject: Subject) -> Section:
+    """Set-point and load steps of a stable loop."""
+    result, plant, title = subject.result, subject.plant, "Step responses"
+    if isinstance(result, Simulation):
+        return Section(title, result.charts())
+    if plant is None or subject.controller is None or not getattr(result, "stable", True):
+        return Section(title)
+    if sum(plant.shape) > _MOST_SIMULATED:
+        return Section(title, [Text("The plant has too many signals to show here. Simulate chosen steps.")])
+    try:
+        run = simulate(plant, subject.controller)
+    except InputError as error:
+        return Section(title, [Text(f"The loop could not be simulated. {error}", "warning")])
+    return Section(title, [*run.charts(), *run.details()] if run.stable else run.blocks()[:1])
+
+
+def plots(subject: Subject) -> Section:
+    """The result's own charts."""
+    return Section("Plots", [] if isinstance(subject.result, Simulation) else subject.result.charts())
+
+
+def plant_model(subject: Subject) -> Section:
+    """The model that all of it rests on."""
+    return Section("Plant", subject.plant.blocks() if subject.plant else [])
+
+
+def reproduction(subject: Subject) -> Section:
+    """The command that made the report."""
+    return Section("To reproduce", [Text(subject.command, "code")] if subject.command else [])
+
+
+SECTIONS: list[Callable[[Subject], Section]] = [
+    gains,
+    findings,
+    step_responses,
+    plots,
+    plant_model,
+    reproduction,
+]
+
+
+def _content(block: Block) -> object:
+    return (block.title, list(block.header), block.cells()) if isinstance(block, Table) else block

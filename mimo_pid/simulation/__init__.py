@@ -1,0 +1,9 @@
+"""Time responses with exact delays."""
+
+from .core import Response, respond
+from .metrics import Metrics
+from .result import Simulation
+from .simulate import simulate
+from .steps import Step
+
+__all__ = ["Metrics", "Response", "Simulation", "Step", "respond", "simulate"]
