@@ -101,6 +101,10 @@ def _pid_fractions(pid: PID) -> tuple[list[list[Any]], list[list[Any]]]:
     for i, j in np.ndindex(pid.shape):
         kp, ki, kd = pid.kp[i, j], pid.ki[i, j], pid.kd[i, j]
         tf, kept = pid.tf[i, j] if kd else 0.0, 3 if ki else 2
-        num[i][j] = np.trim_zeros([kd + kp * tf, kp + ki * tf, ki][:kept], "f") or [0.0]
-        den[i][j] = np.trim_zeros([tf, 1.0, 0.0][:kept], "f")
+        num[i][j] = _trimmed([kd + kp * tf, kp + ki * tf, ki][:kept])
+        den[i][j] = _trimmed([tf, 1.0, 0.0][:kept])
     return num, den
+
+
+def _trimmed(polynomial: list[Any]) -> list[float]:
+    return [*np.trim_zeros(polynomial[:-1], "f"), polynomial[-1]]

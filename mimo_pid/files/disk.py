@@ -4,22 +4,23 @@ from __future__ import annotations
 
 import codecs
 import os
+import re
 import secrets
 import stat
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, suggestion
+from ..errors import InputError, located, suggestion
 
 MAX_BYTES = 64 * 2**20
 
 PathLike = str | os.PathLike[str]
 
+_STRAY = re.compile("[\udc80-\udcff]")
 _MARKS = (  # the mark of UTF-32 begins with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
@@ -60,24 +61,42 @@ def nearest_file(path: PathLike) -> str:
 def read_text(path: PathLike, limit: int = MAX_BYTES) -> str:
     r"""The text of a file in UTF-8, UTF-16, UTF-32 or Windows-1252, with every line ending as `\n`."""
     data = read_bytes(path, limit)
-    for encoding in _encodings(data):
+    with located(str(path)):
         try:
-            text = data.decode(encoding)
+            text = _decoded(data)
         except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    raise InputError(f"{path}: This is not a text file, or it is damaged. Save it as UTF-8 text.")
+            text = "\0"
+        if "\0" in text:
+            raise InputError("This is not a text file, or it is damaged. Save it as UTF-8 text.")
+    return text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _encodings(data: bytes) -> list[str]:
+def _decoded(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
-            return [encoding]
+            return data.decode(encoding)
     even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
     if max(even, odd) > len(data[:4096]) / 4:  # in UTF-16, every other byte of ASCII text is zero
-        return ["utf-16-be" if even > odd else "utf-16-le"]
-    return ["utf-8", "cp1252"]
+        return data.decode("utf-16-be" if even > odd else "utf-16-le")
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        return _legacy(data)
+
+
+def _legacy(data: bytes) -> str:
+    """Windows-1252, or UTF-8 with a few such bytes pasted in."""
+    if b"\0" in data:
+        return "\0"
+    text = data.decode("utf-8", "surrogateescape")
+    strays = len(_STRAY.findall(text))
+    if len(re.findall("[^\0-\x7f]", text)) > 2 * strays:
+        return _STRAY.sub(lambda byte: byte[0].encode("utf-8", "surrogateescape").decode("cp1252"), text)
+    for run in re.finditer(rb"[\x80-\xff]{4,}", data):  # Western words have no such run of accents
+        if len(set(run[0])) >= 4:
+            line = data.count(b"\n", 0, run.start()) + 1
+            raise InputError(f"line {line}: This is neither UTF-8 nor Windows-1252. Save the file as UTF-8.")
+    return data.decode("cp1252")
 
 
 def check_writable(path: PathLike, inputs: Iterable[Any] = ()) -> None:

@@ -72,7 +72,7 @@ def exact_formula(element: Element) -> str | None:
         text = f"{text} exp({_written((-element.delay, 0.0))})".removeprefix("1 ")
     if element.den != (1.0,):
         below = _written(element.den)
-        text += f" / ({below})" if " " in below and below[0] != "(" else f" / {below}"
+        text += f" / ({below})" if re.search("[ *]", below) and below[0] != "(" else f" / {below}"
     try:
         return text if parse_formula(text) == element else None
     except InputError:

@@ -14,6 +14,7 @@ from ..models import PID, Element, Plant, System, as_matrix, as_vector
 from ..models.plant import MAX_SIGNALS
 from .foreign import from_library, library_of
 from .formula import parse_formula
+from .rational import MAX_DECADES, out_of_range
 from .schema import Fault, Label, Names, Numbers, Schema, numbers, validate
 
 _STATE_SPACE = ("A", "B", "C", "D", "input_delay", "output_delay", "B1", "C1", "D11", "D12", "D21")
@@ -31,9 +32,12 @@ def _element(value: Any) -> Element:
     if isinstance(value, str):
         return parse_formula(value)
     if isinstance(value, Mapping):
-        return Element(**dict(validate(ElementTable, value)))
-    if library_of(value) and (elements := from_library(value).elements) and np.size(elements) == 1:
-        return elements[0][0]
+        element = Element(**dict(validate(ElementTable, value)))
+        if abs(element.den[0]) < 10.0**-MAX_DECADES:  # a realization divides by it
+            raise out_of_range()
+        return element
+    if library_of(value) and (plant := from_library(value)).shape == (1, 1) and plant.elements:
+        return plant.elements[0][0]
     gain = numbers(value)
     if np.size(gain) != 1:
         raise InputError("An element is a formula in quotes, a number, or a table of num, den and delay.")
@@ -119,6 +123,7 @@ def build_plant(data: Any) -> Plant:
     """The plant that the keys of a plant file describe."""
     labels = {key: value for key, value in validate(PlantFile, data) if value is not None}
     labels.pop("controllers", None)
+    labels["time_unit"] = labels["time_unit"].strip()
     model = {key: labels.pop(key) for key in ("G", *_STATE_SPACE, "internal_delay") if key in labels}
     if "G" in model:
         _only(model, "G", "input_delay", "output_delay")
@@ -166,6 +171,8 @@ def build_controller(data: Any) -> PID:
         {key: getattr(file, key) for key in keys if getattr(file, key) is not None}
         for keys in (("kp", "ki", "kd"), ("kc", "ti", "td"))
     )
+    if empty := [key for key, value in (parallel | timed).items() if not np.size(value)]:
+        raise InputError(f"{empty[0]} is empty. Give its rows, or leave it out.")
     form = choice(
         "form", file.form or ("standard" if timed else "parallel"), ("parallel", "standard", "series")
     )

@@ -31,9 +31,9 @@ class Ratio:
             raise InputError(
                 f"The order passes the limit of {MAX_ELEMENT_ORDER}. Reduce it, or give the plant as A, B, C."
             )
-        for value in _bounded((*self.num, *self.den, self.delay)):
-            if value and not _SMALLEST <= abs(value) <= _LARGEST:
-                raise out_of_range()
+        long = tuple(c for c in (*self.num, *self.den, self.delay) if _bits(c) > 3 * MAX_DECADES)
+        if not all(_SMALLEST <= abs(c) <= _LARGEST for c in _bounded(long)):
+            raise out_of_range()
 
     @property
     def is_gain(self) -> bool:
@@ -87,8 +87,12 @@ def out_of_range() -> InputError:
     )
 
 
+def _bits(value: Fraction) -> int:
+    return (abs(value.numerator) | value.denominator).bit_length()
+
+
 def _bounded(p: Polynomial) -> Polynomial:
-    if any(max(c.numerator.bit_length(), c.denominator.bit_length()) > _MAX_BITS for c in p):
+    if any(_bits(c) > _MAX_BITS for c in p):
         raise InputError("The formula needs too many digits. Round its numbers, or give num, den and delay.")
     return p
 

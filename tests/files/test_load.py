@@ -59,6 +59,7 @@ def test_every_kind_of_source(source):
         ('{"A": [[NaN]]}', "A[0][0]: 'nan' is not a finite"),
         ("G = [[true]]", "not a finite"),
         ("G = [[1e300]]", "1e100"),
+        ("G = [[{num = 1, den = [1e-300, 1]}]]", "1e-100"),
         ("G = [[{num = 1, delay = -2}]]", "negative"),
         ("G = 'exp(-3s)'\ninput_delay = -1", "negative"),
         ("G = [['s + 1']]", "improper"),
@@ -103,6 +104,15 @@ def test_files_that_are_not_there_or_not_text(tmp_path, monkeypatch):
             load_plant(source)
     with pytest.raises(InputError, match="limit"):
         read_text("column.toml", limit=10)
+
+
+def test_mixed_and_foreign_code_pages(tmp_path):
+    (tmp_path / "mixed").write_bytes("Kühler Süd ".encode() + "5°".encode("cp1252"))
+    assert read_text(tmp_path / "mixed") == "Kühler Süd 5°"
+    for text, encoding in (("колонна", "cp1251"), ("精馏塔", "gbk")):
+        (tmp_path / "foreign").write_bytes(f"G = 1\nname = '{text}'".encode(encoding))
+        with pytest.raises(InputError, match=r"line 2: .*as UTF-8"):
+            read_text(tmp_path / "foreign")
 
 
 def test_a_file_wins_over_an_example(tmp_path, monkeypatch):
@@ -174,6 +184,7 @@ def test_controller_sources(source, gains):
         ({"kp": 1, "ti": 2}, "one form"),
         ({"kp": 1, "kii": 2}, "Did you mean 'ki'"),
         ({"kp": [[1, "1,5"]]}, r"kp\[0\]\[1\].*decimal point"),
+        ({"kp": []}, "kp is empty"),
         ({"G": 1}, "a plant and no controller"),
         ("wood_berry", "wood_berry:BLT"),
         ("wood_berry:BTL", "Did you mean 'BLT'"),
