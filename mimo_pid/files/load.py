@@ -19,8 +19,7 @@ from .documents import folded, read_document, without_format
 from .foreign import from_library, library_of, pid_from_library
 from .formula import parse_formula
 
-_PLANT_KEYS = {"g", "a"}
-_CONTROLLER_KEYS = {"kp", "ki", "kd", "kc"}
+_TELLING_KEYS = {"plant": {"g", "a"}, "controller": {"kp", "ki", "kd", "kc"}}
 
 
 def load_plant(source: Any) -> Plant:
@@ -58,11 +57,11 @@ def load_plant(source: Any) -> Plant:
             return Plant(parse_formula(source))
         data = read_document(path or _missing(source))
         with located(printable(str(source))):
-            return _plant(data)
+            return _build("plant", data)
     if isinstance(source, list | tuple | np.ndarray | Real):
-        return _plant({"G": source})
+        return _build("plant", {"G": source})
     if isinstance(source, Mapping):
-        return _plant(without_format(source))
+        return _build("plant", without_format(source))
     raise InputError(
         f"A {type(source).__name__} is not a plant. Give a file, an example, a dict or rows of formulas."
     )
@@ -101,9 +100,9 @@ def load_controller(source: Any) -> PID:
             where, name = str(source), ""
         data = read_document(_find(where) or _missing(where))
         with located(printable(str(source))):
-            return _controller(_named(data, where, name))
+            return _build("controller", _named(data, where, name))
     if isinstance(source, Mapping):
-        return _controller(without_format(source))
+        return _build("controller", without_format(source))
     raise InputError(
         f"A {type(source).__name__} is not a controller. Give a file, a PID or a dict of kp, ki, kd and tf."
     )
@@ -165,36 +164,22 @@ def _inner(data: Mapping[str, Any], key: str) -> Any:
         return without_format(found[0]) if isinstance(found[0], Mapping) else found[0]
 
 
-def _plant(data: Mapping[str, Any]) -> Plant:
-    from .layouts import build_plant
+def _build(kind: str, data: Any) -> Any:
+    """The plant or the controller that a document describes or, if it is a saved result, holds."""
+    from .layouts import build_controller, build_plant
 
+    build, other = (build_plant, "controller") if kind == "plant" else (build_controller, "plant")
     keys = _by_folded(data).keys()
-    if not keys & _PLANT_KEYS:
-        if "plant" in keys:
-            table = _inner(data, "plant")
-            with located("plant"):
-                return table if isinstance(table, Plant) else build_plant(table)
-        if keys & {"controller", *_CONTROLLER_KEYS}:
+    if not keys & _TELLING_KEYS[kind]:
+        if kind in keys:
+            table = _inner(data, kind)
+            with located(kind):
+                return table if isinstance(table, Plant if kind == "plant" else PID) else build(table)
+        if keys & {other, *_TELLING_KEYS[other]}:
             raise InputError(
-                "This holds a controller and no plant. Give the plant first, then the controller."
+                f"This holds a {other} and no {kind}. Give the plant first, then the controller."
             )
-    return build_plant(data)
-
-
-def _controller(data: Any) -> PID:
-    from .layouts import build_controller
-
-    keys = _by_folded(data).keys()
-    if not keys & _CONTROLLER_KEYS:
-        if "controller" in keys:
-            table = _inner(data, "controller")
-            with located("controller"):
-                return table if isinstance(table, PID) else build_controller(table)
-        if keys & {"plant", *_PLANT_KEYS}:
-            raise InputError(
-                "This holds a plant and no controller. Give kp, ki, kd and tf, or a saved design."
-            )
-    return build_controller(data)
+    return build(data)
 
 
 def _named(data: dict[str, Any], where: str, name: str) -> Any:
