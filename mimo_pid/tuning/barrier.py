@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
-from scipy.linalg import eigh
+from scipy.linalg import cho_factor, cho_solve, eigh
 
 from ..models import Array
-from .frequencies import missed_peaks, scan_grid, winds_differently
+from .frequencies import halved, missed_peaks, scan_grid, winds_differently
 from .merit import Derivatives, Merit, Point
 from .method import Budget
 from .problem import Grid, Problem
@@ -25,14 +26,16 @@ _MAX_REFINEMENTS = 12
 def explore(grid: Grid, starts: Sequence[Array], budget: Budget) -> Iterator[tuple[Array, Grid]]:
     """Follow several starts part of the way. Yields ever better gains, with the grid that they needed."""
     scan, best = scan_grid(grid), None
-    runs = [(x, _LOCAL if k else _SMOOTH) for k, x in enumerate(starts)]
-    for count, (start, weights) in enumerate(runs):
-        for point, refined in central_path(grid, scan, start, weights, budget):
-            if not count or best is None or _cost(point) < _cost(best):
+    others = list(starts[1:])
+    for best, refined in central_path(grid, scan, starts[0], _SMOOTH, budget):
+        yield best.x, refined
+    if best is not None and not grid.problem.unlimited(best.x):
+        others += turned(grid.problem, starts[0], best.x)
+    for start in others:
+        for point, refined in central_path(grid, scan, start, _LOCAL, budget):
+            if best is None or _cost(point) < _cost(best):
                 best = point
                 yield point.x, refined
-        if not count and best is not None and not grid.problem.unlimited(best.x):
-            runs += [(x, _LOCAL) for x in turned(grid.problem, start, best.x)]
 
 
 def improve(problem: Problem, grid: Grid, start: Array, budget: Budget) -> Iterator[Array]:
@@ -42,37 +45,35 @@ def improve(problem: Problem, grid: Grid, start: Array, budget: Budget) -> Itera
 
 
 def central_path(
-    grid: Grid, scan: Grid, x: Array, weights: Sequence[float], budget: Budget
+    grid: Grid, scan: Grid, start: Array, weights: Sequence[float], budget: Budget
 ) -> Iterator[tuple[Point, Grid]]:
     """The minimum of the merit for each weight, on a grid that takes in the peaks that `scan` reveals."""
-    problem, merit, penalty, refinements = grid.problem, Merit(grid), _PENALTIES[0], 0
-    outputs, previous = len(problem.G0), weights[0]
-    for weight in weights:
-        while not budget.expired:
-            point = _center(merit, x, previous / outputs, weight / outputs, penalty, budget)
-            missed, level = missed_peaks(merit.grid, scan, point.x)
-            excess = level * point.c - 1
-            if winds_differently(scan, x, point.x):
+    problem, merit, penalty = grid.problem, Merit(grid), _PENALTIES[0]
+    x, previous, stage, refinements = start, weights[0], 0, 0
+    while stage < len(weights) and not budget.expired and not problem.unlimited(x):
+        weight = weights[stage]
+        point = _center(merit, x, previous / len(problem.G0), weight / len(problem.G0), penalty, budget)
+        x, previous = point.x, weight
+        if point.c < 1 and penalty < _PENALTIES[1] and not budget.expired:
+            penalty *= 10
+            continue
+        if weight <= _SMOOTH[-1] and not budget.expired:  # a heavier barrier keeps clear of the bounds
+            missed, level = missed_peaks(merit.grid, scan, x)
+            if winds_differently(scan, start, x):
                 # A pole crossed the axis between two frequencies, so go back with a finer grid.
                 refinements += _MAX_REFINEMENTS // 2
                 if refinements > _MAX_REFINEMENTS:
                     return
-                w = merit.grid.w
-                merit = Merit(merit.grid.including(np.r_[missed, np.sqrt(w[1:] * w[:-1])]))
+                merit = Merit(halved(merit.grid).including(missed))
+                x, previous, stage = start, weights[0], 0
                 continue
-            x, previous = point.x, weight
             if len(missed) and refinements < _MAX_REFINEMENTS:
                 merit = Merit(merit.grid.including(missed))
-                if excess > (1e-4 if weight == _FINE[-1] else 0.02):
+                if level * point.c - 1 > (1e-4 if weight == _FINE[-1] else 0.02):
                     refinements += 1
                     continue
-            if point.c < 1 and penalty < _PENALTIES[1]:
-                penalty *= 10
-                continue
-            yield point, merit.grid
-            break
-        if budget.expired or problem.unlimited(x):
-            return
+        stage += 1
+        yield point, merit.grid
 
 
 def _cost(point: Point) -> tuple[float, float]:
@@ -117,6 +118,9 @@ def _newton(here: Derivatives) -> Array:
     """Newton's step, with negative curvature turned positive."""
     scale = 1 / np.sqrt(np.maximum(np.diag(here.metric), 1e-200))
     both = np.outer(scale, scale)
+    with suppress(np.linalg.LinAlgError):
+        factor = cho_factor((here.hessian + 1e-6 * here.metric) * both, check_finite=False)
+        return -scale * cho_solve(factor, scale * here.gradient, check_finite=False)
     metric = here.metric * both + 1e-11 * np.eye(len(scale))
     values, vectors = eigh(here.hessian * both, metric, check_finite=False)
     return -scale * (vectors @ (vectors.T @ (scale * here.gradient) / np.maximum(np.abs(values), 1e-6)))

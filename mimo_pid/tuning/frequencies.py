@@ -35,6 +35,11 @@ def working_grid(problem: Problem, start: Array, density: float = 1.0) -> Grid:
     return problem.grid(np.concatenate(w))
 
 
+def halved(grid: Grid) -> Grid:
+    """The grid with a further frequency between each two."""
+    return grid.including(np.sqrt(grid.w[1:] * grid.w[:-1]))
+
+
 def scan_grid(grid: Grid) -> Grid:
     """A wider and finer grid, which resolves the ripple that dead times cause."""
     problem = grid.problem
@@ -49,7 +54,7 @@ def scan_grid(grid: Grid) -> Grid:
 
 def missed_peaks(grid: Grid, scan: Grid, x: Array) -> tuple[Array, float]:
     """The frequencies of the peaks that `grid` underrates, and the highest level of all."""
-    scan = scan.including(np.setdiff1d(grid.w, scan.w))
+    scan = grid.joined(scan)
     levels, u = scan.levels(x), np.log(scan.w)
     padded = np.pad(levels, ((0, 0), (1, 1)))
     bound, at = np.nonzero((levels > 0.8) & (levels > padded[:, :-2]) & (levels >= padded[:, 2:]))
@@ -58,11 +63,11 @@ def missed_peaks(grid: Grid, scan: Grid, x: Array) -> tuple[Array, float]:
     left, right = u[middle] - u[middle - 1], u[middle + 1] - u[middle]
     rise = (levels[bound, middle] - levels[bound, middle - 1]) / left
     fall = (levels[bound, middle] - levels[bound, middle + 1]) / right
-    bend = np.maximum(rise + fall, 1e-300) / (left + right)
-    shift = np.where(at == middle, rise / (2 * bend) - left / 2, 0.0)
+    bend = np.maximum(rise + fall, 1e-12) / (left + right)
+    shift = np.where(at == middle, (rise / (2 * bend) - left / 2).clip(-left, right), 0.0)
     height, w = levels[bound, at] + bend * shift**2, scan.w[at] * np.exp(shift)
 
-    known = levels[:, np.searchsorted(scan.w, grid.w)]
+    known = levels[:, np.searchsorted(scan.w, grid.w, side="right") - 1]
     after = np.searchsorted(grid.w, w)
     seen = np.maximum(*(known[bound, np.clip(after - k, 0, len(grid.w) - 1)] for k in (0, 1)))
     missed = height - seen > np.maximum(0.3 * (1 - seen), 2e-5)

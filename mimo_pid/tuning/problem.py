@@ -137,5 +137,11 @@ class Grid:
         """The grid with further frequencies."""
         if not len(w):
             return self
-        every, first = np.unique(np.r_[self.w, w], return_index=True)
-        return Grid(self.problem, every, np.concatenate([self.G, self.problem.response(w)])[first])
+        return self.joined(self.problem.grid(w))
+
+    def joined(self, other: Grid) -> Grid:
+        """The frequencies of both grids, less those that all but repeat another."""
+        w = np.r_[self.w, other.w]
+        order = np.argsort(w, kind="stable")
+        kept = order[np.r_[True, np.diff(np.log(w[order])) > 1e-8]]
+        return Grid(self.problem, w[kept], np.concatenate([self.G, other.G])[kept])

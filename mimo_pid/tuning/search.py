@@ -13,7 +13,7 @@ import numpy as np
 from ..analysis import Analysis, analyze
 from ..models import Array
 from . import barrier
-from .frequencies import missed_peaks, scan_grid, working_grid
+from .frequencies import halved, missed_peaks, scan_grid, working_grid
 from .method import Budget, Method
 from .problem import Grid, Problem
 from .specification import Specification
@@ -74,7 +74,7 @@ class Search:
         if not candidates:
             return False
         x = candidates[0]
-        grid = working_grid(problem, x)
+        grid = working_grid(problem, x, 0.6 if improve is barrier.improve else 2.0)
         self.trail.append(x)
         if self.budget.remaining < np.inf:  # have an answer in hand, and keep time for the last check
             before = time.monotonic()
@@ -102,7 +102,7 @@ class Search:
             if self._meets(check):
                 return not problem.unlimited(x)
             if not check.stable:
-                x, grid = candidates[0], grid.including(np.r_[missed, np.sqrt(grid.w[1:] * grid.w[:-1])])
+                x, grid = candidates[0], halved(grid).including(missed)
             elif grid.levels(x).max() > 1 + TOLERANCE and not len(missed):
                 break
             else:

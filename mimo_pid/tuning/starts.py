@@ -40,14 +40,22 @@ def starts(problem: Problem) -> list[Array]:
 def turned(problem: Problem, start: Array, reached: Array) -> list[Array]:
     """Further starts for a full Ki, whose local optima differ in the rotation that G(0) Ki tends to.
 
-    They are `start` turned toward the rotation of `reached` and away from it, most of the way that ms allows.
+    They are `start`, turned most of the way that ms allows: against the rotation of `reached`, and beyond
+    two outputs in a few fixed directions as well.
     """
     loop = problem.G0 @ problem.gains(reached)[1]
-    skew = loop - loop.T
-    if not problem.free[1].all() or np.linalg.norm(skew) < 1e-6 * np.linalg.norm(loop):
+    if not problem.free[1].all() or len(loop) == 1:
         return []
-    angle = 0.8 * np.arccos(1 / min(problem.limits["ms"], 2.0)) / np.linalg.norm(skew, 2)
-    return [(problem.gains(start) @ expm(sign * angle * skew))[problem.free] for sign in (-1, 1)]
+    skews = [loop.T - loop] if np.linalg.norm(loop.T - loop) > 1e-6 * np.linalg.norm(loop) else []
+    if len(loop) > 2:
+        fixed = np.random.RandomState(0).standard_normal((2, *loop.shape))
+        skews += [sign * (A - A.T) for A in fixed for sign in (1, -1)]
+    angle, found = 0.8 * np.arccos(1 / min(problem.limits["ms"], 2.0)), []
+    for skew in skews:
+        U, values, Vt = np.linalg.svd(skew)
+        turn = expm(angle * (U * (values > 1e-6 * values[0])) @ Vt)
+        found.append((problem.gains(start) @ turn)[problem.free])
+    return found
 
 
 def _directions(G0: Array, free: Array) -> Iterator[Array]:
