@@ -1,4 +1,4 @@
-"""The LMI restriction of Z*Z >= Y*Y, for Z and Y affine in x (Boyd, Hast and Astrom, 2016).
+"""The LMI restriction of Z*Z >= Y*Y, for Z and Y affine in x (Boyd, Hast and Åström, 2016).
 
 For any Z0, Z*Z >= Z*Z0 + Z0*Z - Z0*Z0, so [[Z*Z0 + Z0*Z - Z0*Z0, Y*], [Y, I]] >= 0 implies the inequality.
 Here that matrix is multiplied on both sides by inv(Z0). With W = Z inv(Z0) and V = Y inv(Z0) it reads
@@ -37,8 +37,20 @@ def restriction(dW: np.ndarray, V0: np.ndarray, dV: np.ndarray, x: cp.Expression
     return positive_semidefinite(affine_stack(F0, _hermitian(dW + _star(dW), dV), x))
 
 
+def largest_gain(dW: np.ndarray, inverse: np.ndarray, x: cp.Expression) -> tuple[cp.Variable, cp.Constraint]:
+    """A variable to maximize, and the restriction that keeps it below (σmin(Z) / σmin(Z0))², for a real Z.
+
+    This is the case Y = tI. `inverse` is inv(Z0), and `dW` has the shape (unknowns, p, p).
+    """
+    import cvxpy as cp
+
+    V, gain = inverse / np.linalg.norm(inverse, 2), cp.Variable()
+    F = np.concatenate([dW + _star(dW), [-V.T @ V]])
+    return gain, positive_semidefinite(affine_stack(eye(len(V))[None], F[None], cp.hstack([x, gain])))
+
+
 def slack(W: np.ndarray, V: np.ndarray) -> np.ndarray:
-    """The least eigenvalue of W + W* - I - V*V at each point: the restriction holds where it is at least 0."""
+    """The least eigenvalue of W + W* - I - V*V at each point. The restriction holds where it is >= 0."""
     return np.linalg.eigvalsh(W + _star(W) - _star(V) @ V)[..., 0] - 1
 
 

@@ -1,84 +1,130 @@
-"""Tuning by iterated LMI restriction (Boyd, Hast and Astrom, 2016).
+"""Tuning by iterated LMI restriction (Boyd, Hast and Åström, 2016).
 
-Each iteration replaces the bounds by convex restrictions around a center and maximizes the least singular
-value of G(0) Ki. Only the frequencies that bind are given to the solver, and the center runs ahead of the
-last iterate while that pays. docs/lmi.md has the reasons.
+Each iteration replaces the bounds by convex restrictions around a center, and maximizes the least singular
+value of G(0) Ki. Only the frequencies that bind go to the solver, and the center runs ahead of the last
+iterate while that pays. docs/lmi.md has the reasons.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 
+import cvxpy as cp
 import numpy as np
 
 import lmi
-from lmi.restriction import restriction, slack
+from lmi.restriction import largest_gain, restriction, slack
 
 from ..errors import InputError
 from ..models import Array
+from .frequencies import missed_peaks, scan_grid
 from .method import Budget
 from .problem import Grid, Problem
 
-_MAX_ITERATIONS = 300
+_MAX_ITERATIONS = 500
 _MAX_EXCHANGES = 20
 _CONVERGED = 3e-5  # the relative gain of an iteration
 _EXCESS = 1e-5  # by which a level may exceed one
-_PROXIMAL = 1e-4  # keeps the step bounded and unique while few frequencies are imposed
-_MOMENTUM = 0.9
-_NEAR=0.02
+_OFF_GRID = 2e-4  # the same, between the frequencies
+_REPAIRABLE = 0.03  # the excess from which the next step still finds its way back
+_KEEP, _NEAR = 2e-3, 0.5  # the slack below which a frequency stays imposed, and a peak becomes so
+_PEAKS = 3  # newly imposed at a time, for each bound and output
+_DAMPING = 1e-2  # the weight of the squared step, which keeps it bounded while few frequencies are imposed
 _OPTIONS = {"CLARABEL": {"tol_gap_abs": 1e-6, "tol_gap_rel": 1e-6, "tol_feas": 1e-7}}
 
 
 def improve(problem: Problem, grid: Grid, start: Array, budget: Budget) -> Iterator[Array]:
-    """Yield ever better gains that meet the bounds on `grid`, until they converge or the time is up."""
+    """Yield gains that meet the bounds on `grid`, until they converge or the time is up.
+
+    Each is better than the last, except where a peak between the frequencies had to be pushed down.
+    """
+    _check_size(problem)
     x, previous, streak = start, start, 0
-    imposed = _summits(grid.levels(x))
+    scan, imposed = scan_grid(grid), _tightest(problem, 1 - grid.levels(x), 1.0)
     for _ in range(_MAX_ITERATIONS):
-        center = x + min(streak / (streak + 2), _MOMENTUM) * (x - previous)
-        new, imposed = _step(_Restriction(grid, center), x, imposed, budget)
+        if budget.expired or problem.unlimited(x):
+            return
+        around = _Restriction(grid, x + streak / (streak + 2) * (x - previous))
+        new, imposed = _step(around, x, imposed, _DAMPING, budget)
+        if new is None and not streak:  # a shorter step is easier on the solver
+            new, imposed = _step(around, x, imposed, 100 * _DAMPING, budget)
         gain = -np.inf if new is None else problem.objective(x) / problem.objective(new) - 1
-        if new is not None and gain > 0:
-            x, previous = new, x
-            yield x
-        if budget.expired or (gain < _CONVERGED and not streak):
+        repaired = new is not None and grid.levels(x).max() > 1 + _EXCESS
+        if new is None or (gain <= 0 and not repaired):
+            if not streak:
+                return
+            streak = 0
+            continue
+        missed, level = missed_peaks(grid, scan, new)
+        # A peak off the grid can wait while it is small beside the progress.
+        refine = len(missed) > 0 and level > 1 + np.clip(gain, _OFF_GRID, _REPAIRABLE)
+        if refine:
+            grid, imposed = _refined(grid, imposed, missed, new)
+            if level > 1 + _REPAIRABLE:
+                continue
+        x, previous = new, x
+        yield x
+        if gain < _CONVERGED and not (streak or repaired or refine):
             return
         streak = streak + 1 if gain >= _CONVERGED else 0
 
 
-def _step(around: _Restriction, x: Array, imposed: Array, budget: Budget) -> tuple[Array | None, Array]:
+def _refined(grid: Grid, imposed: Array, missed: Array, x: Array) -> tuple[Grid, Array]:
+    """The grid with the missed frequencies, and `imposed` on it with the peaks that `x` lifts too high."""
+    finer = grid.including(missed)
+    carried = _tightest(grid.problem, 1 - finer.levels(x), 0.0)
+    carried[:, np.searchsorted(finer.w, grid.w)] |= imposed
+    return finer, carried
+
+
+def _check_size(problem: Problem) -> None:
+    """Refuse a problem whose LMIs cannot fit, reckoning with four peaks a loop in each bound."""
+    p, m = problem.plant.shape
+    try:
+        lmi.require_fit([2 * p, 4 * p, 2 * (p + m)] * 4 * p, problem.size, "Use the method 'auto'.")
+    except lmi.TooLarge as error:
+        raise InputError(f"A {p}x{m} plant is too large for the method 'ilmi'. {error}") from None
+
+
+def _step(
+    around: _Restriction, x: Array, imposed: Array, damping: float, budget: Budget
+) -> tuple[Array | None, Array]:
     """The next gains, if any, and the bounds (rows) and frequencies (columns) to impose next time."""
     if not around.reaches(x):
         return None, imposed
     for _ in range(_MAX_EXCHANGES):
-        new = around.solve(imposed, budget)
+        new = around.solve(imposed, damping, budget)
         if new is None:
             break
-        room, levels = around.slack(new), around.grid.levels(new)
-        tight = _summits(-room)
-        if levels.max() <= 1 + _EXCESS and around.reaches(new):
-            return new, (imposed & (room < _NEAR)) | (tight & (room<0.5))
-        missing = tight & (room < 0) & ~imposed
+        problem, room = around.grid.problem, around.slack(new)
+        if around.reaches(new) and around.grid.levels(new).max() <= 1 + _EXCESS:
+            return new, (imposed & (room < _KEEP)) | _tightest(problem, room, _NEAR)
+        missing = _tightest(problem, room, -_EXCESS / 10) & ~imposed
         if not missing.any():
             break
         imposed = imposed | missing
     return None, imposed
 
 
-def _summits(values: Array) -> Array:
-    """Where each row has a local maximum."""
-    padded = np.pad(values, ((0, 0), (1, 1)), constant_values=-np.inf)
-    return (values > padded[:, :-2]) & (values >= padded[:, 2:])
+def _tightest(problem: Problem, room: Array, below: float) -> Array:
+    """The lowest local minima of each row that lie below a value. Dead time makes many that say the same."""
+    padded = np.pad(room, ((0, 0), (1, 1)), constant_values=np.inf)
+    minima = (room < padded[:, :-2]) & (room <= padded[:, 2:]) & (room < below)
+    rank = np.where(minima, room, np.inf).argsort(axis=1).argsort(axis=1)
+    return minima & (rank < _PEAKS * len(problem.G0))
 
 
 class _Restriction:
-    """The bounds and the objective, restricted around the gains `center`."""
+    """The bounds and the objective around the gains `center`, in the letters of `lmi.restriction`."""
 
     def __init__(self, grid: Grid, center: Array) -> None:
         self.grid, self.center = grid, center
         self.S = np.linalg.inv(grid.Z(center))
         self.term, self.row, self.column = np.nonzero(grid.problem.free)
-        reach = np.linalg.norm(grid.G, axis=1)[:, self.row] + 1 / grid.problem.limits.get("mq", np.inf)
-        effect = reach * np.abs(grid.basis[:, self.term]) * np.linalg.norm(self.S, axis=2)[:, self.column]
+        # The solver sees each gain in the unit that changes W or V by about one where it acts most.
+        left = np.linalg.norm(grid.G, axis=1) + 1 / grid.problem.limits.get("mq", np.inf)
+        right = np.linalg.norm(self.S, axis=2)
+        effect = left[:, self.row] * np.abs(grid.basis[:, self.term]) * right[:, self.column]
         self.unit = 1 / np.maximum(effect.max(axis=0), 1e-9)
 
     def W(self, x: Array) -> Array:
@@ -89,30 +135,29 @@ class _Restriction:
         return [(bound.Y0 + bound.Y1 @ K) @ self.S for bound in self.grid.bounds]
 
     def slack(self, x: Array) -> Array:
+        """The room in the restriction of each bound (rows) at each frequency (columns)."""
         W = self.W(x)
         return np.array([slack(W, V) for V in self.V(x)])
 
     def reaches(self, x: Array) -> bool:
-        """Whether W + W* is well above 0. Between two such gains Z is never singular, so stability is kept."""
+        """Whether W + W* > I/2. Between two such gains Z is nowhere singular, so no pole crosses the axis."""
         W = self.W(x)
-        return bool(slack(W, 0 * W).min() > -0.5)
+        return bool(slack(W, np.zeros_like(W)).min() > -0.5)
 
-    def solve(self, imposed: Array, budget: Budget) -> Array | None:
-        import cvxpy as cp
-
+    def solve(self, imposed: Array, damping: float, budget: Budget) -> Array | None:
+        """The best gains under the imposed restrictions, or None without a rechecked solution."""
         grid, problem = self.grid, self.grid.problem
-        step, t = cp.Variable(problem.size), cp.Variable(1)
+        step = cp.Variable(problem.size)
         inverse = np.linalg.inv(problem.G0 @ problem.gains(self.center)[1])
-        dW = self._slopes(problem.G0[None], np.array([[0.0, 1.0, 0.0]]), inverse[None])
-        V = inverse / np.linalg.norm(inverse, 2)
-        dW = np.concatenate([dW, [[-V.T @ V / 2]]], axis=1)
-        constraints = [restriction(dW, 0 * V[None], 0 * dW, cp.hstack([step, t]))]
+        dW = self._slopes(problem.G0[None], np.array([[0.0, 1.0, 0.0]]), inverse[None])[0]
+        gain, bounded = largest_gain(dW, inverse, step)
+        constraints = [bounded]
         for bound, V0, at in zip(grid.bounds, self.V(self.center), imposed, strict=True):
             if at.any():
                 dW, dV = (self._slopes(left[at], grid.basis[at], self.S[at]) for left in (grid.G, bound.Y1))
                 constraints.append(restriction(dW, V0[at], dV, step))
-        cost = _PROXIMAL * cp.sum_squares(step) - t[0]
-        solution = lmi.solve(cp.Problem(cp.Minimize(cost), constraints), time_limit=budget.remaining, options=_OPTIONS)
+        restricted = cp.Problem(cp.Maximize(gain - damping * cp.sum_squares(step)), constraints)
+        solution = lmi.solve(restricted, time_limit=budget.remaining, options=_OPTIONS)
         return self.center + self.unit * solution[step] if solution.ok else None
 
     def _slopes(self, left: Array, basis: Array, right: Array) -> Array:
