@@ -64,21 +64,20 @@ def gains(subject: Subject) -> Section:
         return Section("")
     law = Text("u = K(s)·(r − y). Each row is the entry of K from the error of one output to one input.")
     tables = subject.controller.form_tables(*subject.labels)
-    cells = {cell for table in tables for row in table.cells() for cell in row[2:]}
-    notes = []
-    if "–" in cells:
-        notes.append(
-            "A dash for tf alone means that the entry has no derivative to filter. Dashes for Kc, Ti and Td mean "
-            "that the form cannot express the entry: the standard form needs a kp other than 0, and the series "
-            "form needs real zeros. Use the parallel form there."
-        )
-    if "∞" in cells:
-        notes.append("Ti = ∞ means no integral action.")
     K = subject.controller
-    if (K.kp * K.ki < 0).any() or (K.kp * K.kd < 0).any():
-        notes.append("A negative Ti or Td is intended: that term acts against the proportional one.")
-    if np.any(K.ideal_kd):
-        notes.append("tf = 0 is an ideal derivative.")
+    remarks = {
+        "Dashes for Kc, Ti and Td mean that the form cannot express the entry: the standard form needs a kp "
+        "other than 0, and the series form real zeros. Use the parallel form there.": (
+            np.isnan(K.standard().kc) | np.isnan(K.series().kc)
+        ),
+        "A dash for tf means that there is no derivative to filter.": K.used & (K.kd == 0),
+        "Ti = ∞ means no integral action.": K.used & (K.ki == 0),
+        "A negative Ti or Td is intended: that term acts against the proportional one.": (
+            (K.kp * K.ki < 0) | (K.kp * K.kd < 0)
+        ),
+        "tf = 0 is an ideal derivative.": K.ideal_kd != 0,
+    }
+    notes = [remark for remark, entries in remarks.items() if entries.any()]
     return Section("Controller gains", [law, *tables, *([Text(" ".join(notes))] if notes else [])])
 
 

@@ -62,7 +62,7 @@ def _draw(
                     axes.lines, [_short(name, 16, 1) for name in names], loc="upper left", fontsize=7,
                     bbox_to_anchor=(1, 1), ncols=math.ceil(len(names) / 10), labelspacing=0.25,
                 )  # fmt: skip
-        for k in np.flatnonzero(r[column].any(axis=0)):
+        for k in np.flatnonzero(r[column].any(axis=0)).tolist():
             grid[k * apart, column].plot(*_thinned(time, r[column, :, k]), "--", color="0.4", linewidth=0.8)
         grid[0, column].set_title(_short(title, 80 // len(titles), 2), fontsize=9)
         grid[-1, column].set_xlabel(_short(f"time [{plant.time_unit}]" if plant.time_unit else "time", 24, 1))

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..models import Array, System
-from .stepping import MOMENTS, Stepper, basis, snap
+from .stepping import MOMENTS, Stepper, basis, snap, without_fast_loops
 
 MAX_VALUES = 100_000_000  # numbers that one run may store
 _MAX_JUMPS = 2000  # later ones stay in the moments, which keep their area and spread them over a step
@@ -99,7 +99,7 @@ def respond(
         raise InputError(f"{count:,} steps of this system are too many to store. Use a longer step.")
 
     with np.errstate(all="ignore"):
-        stepper = Stepper(system, step)
+        stepper = Stepper(without_fast_loops(system, step), step)
         given = [(t, np.broadcast_to(v, (scenarios, m))) for t, v in given if t <= count]
         held = np.broadcast_to(held, (len(held), scenarios, m))
         jumps = [(t, int(j), v[:, j]) for t, v in given for j in np.flatnonzero(v.any(axis=0))]
@@ -161,8 +161,8 @@ def _run(
 
     # A jump sets its channel's level from the next grid point on, and acts alone on the rest of its step.
     used = np.union1d(np.arange(m), channels)
-    levels = np.zeros((count, scenarios, len(used)))
-    np.add.at(levels, (np.ceil(positions).astype(int), slice(None), np.searchsorted(used, channels)), sizes)
+    levels: Array = np.zeros((count, scenarios, len(used)))
+    np.add.at(levels.swapaxes(1, 2), (np.ceil(positions).astype(int), np.searchsorted(used, channels)), sizes)
     np.cumsum(levels, axis=0, out=levels)
     levels[: len(held), :, :m] += held
     levels[len(held) :, :, :m] += held[-1]

@@ -87,8 +87,9 @@ class Simulation(Result):
             blocks += [
                 Table("Response to each step", [*header, "Coupling", "Effort"], rows),
                 Text(
-                    "IAE and ISE are summed over the outputs. Settling is to 2 %. Coupling is the largest move of "
-                    "another output per unit step. Effort is the total variation of the inputs."
+                    "IAE and ISE are summed over the outputs. Settling is to 2 %. "
+                    "Coupling is the largest move of another output per unit step. "
+                    "Effort is the total variation of the inputs."
                 ),
             ]
         if "limits" in self.settings:

@@ -122,21 +122,11 @@ def simulate(
     since = response.values[response.time >= last, :, m : m + p]
     escaped = actuators is not None and _escapes(G, since / scale, each[:, :p] / scale)
     stable = False if escaped else verdict.stable
-    metrics, warnings = [], []
     impulses = np.zeros((len(each), m), bool) if actuators else _impulses(loop, each, deviation)
-    if stable is not False:
-        metrics = _metrics(G, scenarios, response, each, steady, scale, impulses)
-    if impulses.any():
-        warnings.append(
-            "An ideal derivative turns each jump into an impulse in u, so the effort is unbounded. An impulse is "
-            "drawn one time step wide, with its true area. Give the derivative a filter (tf > 0)."
-        )
-    late = [Step(x.signal, kind=x.kind).label for x in metrics if math.isnan(x.settling_time)]
-    if late:
-        causes = (
-            ["a longer horizon"] + ["wider limits"] * bool(actuators) + ["less noise"] * int(deviation.any())
-        )
-        warnings.append(f"Not settled within 2 %: {', '.join(late)}. It may need {' or '.join(causes)}.")
+    metrics = [] if stable is False else _metrics(G, scenarios, response, each, steady, scale, impulses)
+    causes = ["a longer horizon", *["wider limits"] * bool(actuators), *["less noise"] * int(deviation.any())]
+    fastest = min(1 / speed, 2 * timing.shortest_filter(K))
+    warnings = _warnings(G, metrics, causes, fastest / response.time[1]) if metrics else []
     reason = "with these limits its outputs run away" if escaped and verdict.stable else verdict.reason
     u, y, error = np.split(response.values.transpose(1, 0, 2), [m, m + p], axis=2)
     r = np.zeros_like(error)
@@ -162,7 +152,7 @@ def _run(
         samples[:, -p:] = np.random.default_rng(seed).standard_normal((count + 1, p)) * deviation
     if actuators is None:
         response = respond(system, dt, count, changes=changes, samples=samples)
-        ideal = np.flatnonzero(K.ideal_kd.any(axis=1)) if isinstance(K, PID) else []
+        ideal = np.flatnonzero(K.ideal_kd.any(axis=1) if isinstance(K, PID) else False)
         means = response.moments[..., 0][..., ideal]
         response.values[..., ideal] = np.concatenate([means, means[-1:]])
         return response
@@ -223,6 +213,28 @@ def _metrics(
             kicked = impulses[rows][starts == start].any(axis=0)
             metrics.append(measure(step, one, window, output, targets, scale, kicked))
     return metrics
+
+
+def _warnings(plant: Plant, metrics: list[Metrics], causes: list[str], steps_in_fastest: float) -> list[str]:
+    warnings = []
+    if any(math.isinf(x.effort) for x in metrics):
+        warnings.append(
+            "An ideal derivative turns each jump into an impulse in u, so the effort is unbounded. "
+            "An impulse is drawn one time step wide, with its true area. Give it a filter (tf > 0)."
+        )
+    late = [Step(x.signal, kind=x.kind) for x in metrics if math.isnan(x.settling_time)]
+    if late:
+        labels = ", ".join(step.label for step in late)
+        warnings.append(f"Not settled within 2 %: {labels}. It may need {' or '.join(causes)}.")
+        loads = plant.load_model
+        if loads and (loads.poles.real >= 0).any() and any(step.kind == "disturbance" for step in late):
+            warnings[-1] += " Gd does not settle on its own, and the loop may be unable to hold it."
+    if steps_in_fastest < 0.999:
+        warnings.append(
+            "The derivative filter or the loop is faster than the time step, so single samples, peaks and "
+            "the effort are approximate. A shorter dt resolves them."
+        )
+    return warnings
 
 
 def _settings(loop: Loop, deviation: Array, seed: int, actuators: Actuators | None) -> dict[str, Any]:

@@ -41,6 +41,27 @@ def snap(position: Array) -> Array:
     return np.where(np.abs(position - nearest) < 1e-9, nearest, position)
 
 
+def without_fast_loops(system: System, step: float) -> System:
+    """The system, with Padé approximants for the delays shorter than a step if a loop through them is too.
+
+    Parabolas cannot follow feedback that acts many times within a step, and might make a stable loop grow.
+    As states it is integrated exactly, and the approximants differ only in what no sample could show.
+    """
+    (p, m), short = system.shape, system.delays < step
+    if not short.any() or not system.order:
+        return system
+    inner, outer = np.flatnonzero(short), np.flatnonzero(~short)
+    A, B, C, D = system.A, system.B, system.C, system.D
+    s = (0.1 + 1j) * np.array([2.0, 8.0, 32.0]) / step
+    around = System(A, B[:, m + inner], C[p + inner], D[p + inner][:, m + inner]).response(s)
+    around *= np.exp(-np.outer(s, system.delays[inner]))[:, None]
+    if np.abs(np.linalg.eigvals(np.nan_to_num(around))).max() < 1:
+        return system
+    rows, columns = np.r_[:p, p + outer, p + inner], np.r_[:m, m + outer, m + inner]
+    smooth = System(A, B[:, columns], C[rows], D[rows][:, columns], system.delays[inner]).rational(4)
+    return System(smooth.A, smooth.B, smooth.C, smooth.D, system.delays[outer])
+
+
 class Stepper:
     """The linear map from what is known at the start of a step to what is known at its end.
 

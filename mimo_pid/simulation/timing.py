@@ -21,6 +21,8 @@ def crossover(plant: Plant, controller: PID | System) -> float:
     omega = np.geomspace(1e-3 * plant.rates[0], 1e3 * plant.rates[-1], 160)
     L = np.nan_to_num(np.abs(plant.response(1j * omega) @ controller.response(1j * omega)))
     strong = omega[(L * L.transpose(0, 2, 1)).max(axis=(1, 2)) > 0.7**2]
+    if len(strong) and strong[-1] == omega[-1]:  # it never rolls off, so the plant sets the pace
+        return float(plant.rates[-1])
     return float(strong[-1] if len(strong) else plant.rates[0])
 
 
@@ -46,7 +48,7 @@ def settling_horizon(loop: Loop, sizes: Array, scale: Array, speed: float, stabl
         pilot = respond(system, horizon / _PILOT_STEPS, _PILOT_STEPS, changes=[(0.0, sizes)])
         if stable:
             gap = (np.abs(pilot.values - final) * bounded / scale).max(axis=2)
-            busy = np.flatnonzero((gap > 0.005 * gap.max(axis=0)).any(axis=1))
+            busy = np.flatnonzero((gap > 0.005 * np.nanmax(gap, axis=0)).any(axis=1))
             needed = 1.2 * pilot.time[busy[-1]] if len(busy) else 0.0
         else:
             reference = np.abs(sizes[:, :p] / scale).max() or np.abs(pilot.values[:25] / scale).max()
@@ -63,12 +65,15 @@ def settling_horizon(loop: Loop, sizes: Array, scale: Array, speed: float, stabl
     return max(horizon, 1.5 * dead)
 
 
+def shortest_filter(K: PID | System) -> float:
+    """The least positive time constant of a derivative filter in use; infinite if there is none."""
+    return float(K.tf[(K.kd != 0) & (K.tf > 0)].min(initial=math.inf)) if isinstance(K, PID) else math.inf
+
+
 def time_step(loop: Loop, horizon: float, speed: float, scenarios: int, limited: bool) -> float:
     """A step that resolves the loop and the derivative filter, as far as the work allows."""
-    K, G = loop.controller, loop.plant.system
-    wanted = min(horizon / _FEWEST_STEPS, 0.1 / speed)
-    if isinstance(K, PID):
-        wanted = min(wanted, K.tf[(K.kd != 0) & (K.tf > 0)].min(initial=math.inf) / 2)
+    G = loop.plant.system
+    wanted = min(horizon / _FEWEST_STEPS, 0.1 / speed, shortest_filter(loop.controller) / 2)
     work = scenarios * 2 * (G.order + 3 * len(G.delays) + 8 * sum(G.shape)) ** 2
     most = np.clip(_WORK / work, _FEWEST_STEPS / 2, _MOST_STEPS / (3 if limited else 1))
     return max(round_number(wanted, (1, 2, 5), up=False), round_number(horizon / most, (1, 2, 5), up=True))

@@ -24,24 +24,29 @@ class Actuators:
 
     def law(self, step: float) -> Law:
         """Hold, over each step, the mean of the controller's demand, clipped to what the actuator can do."""
-        reach, last = self.rate * step, np.zeros(1)
+        reach, last, eye = self.rate * step, np.zeros(1), np.eye(len(self.rate))
+        sides = np.zeros(1)  # -1 on the low limit, 1 on the high one, 0 free
 
         def clip(k: int, free: Array, gain: Array) -> Array:
-            nonlocal last
+            nonlocal last, sides
             low, high = np.maximum(self.low, last - reach), np.minimum(self.high, last + reach)
-            # The demand depends on the input itself, so guess which limits hold and solve for the rest.
-            demand = free + np.broadcast_to(last, free.shape) @ gain
-            u = np.minimum(np.maximum(demand, low), high)
-            for _ in range(2 * len(gain) + 2):
-                inside = u == demand
-                matrix = np.eye(len(gain)) - inside[:, :, None] * gain.T
-                exact = np.linalg.solve(matrix, np.where(inside, free, u)[..., None])[..., 0]
-                demand = free + exact @ gain
-                u = np.minimum(np.maximum(demand, low), high)
-                if ((u == demand) == inside).all() and ((u == exact) | inside).all():
+            sides = np.broadcast_to(sides, free.shape)
+            # The demand depends on the input itself. Keep the limits that held last, solve for the other
+            # inputs, and revise; one input at a time if that does not end, since it could cycle.
+            for trial in range(4 + 4 * len(eye)):
+                loose = sides == 0
+                known = np.where(loose, free, np.where(sides > 0, high, low))
+                u = np.linalg.solve(eye - loose[:, :, None] * gain.T, known[..., None])[..., 0]
+                demand = free + u @ gain
+                pressed = 1.0 * (demand > high) - (demand < low)
+                wrong = pressed != sides
+                if not wrong.any():
                     break
-            last = u
-            return u
+                if trial > 2:
+                    wrong &= wrong.cumsum(axis=1) == 1
+                sides = np.where(wrong, pressed * loose, sides)
+            last = np.minimum(np.maximum(u, low), high)
+            return last
 
         return clip
 

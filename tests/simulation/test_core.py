@@ -132,3 +132,11 @@ def test_overflow_is_quiet():
 def test_too_many_steps_are_refused():
     with pytest.raises(InputError, match="longer step"):
         stepped(lag(1), 1e-9, 10**10)
+
+
+@pytest.mark.parametrize("step", [0.5, 5.0, 100.0, 1e4])
+def test_a_loop_far_faster_than_the_step_stays_stable(step):
+    loop = (1.2 * System.delay(1.0) * INTEGRATOR).feedback() * lag(30 * step)
+    t, y = stepped(loop, step, 400)
+    gain = (1.2 * System.delay(1.0) * INTEGRATOR).feedback().response(-1 / (30 * step)).real[0, 0]
+    assert y[200:] == pytest.approx(1 - gain * np.exp(-t[200:] / (30 * step)), abs=1e-6)
