@@ -51,10 +51,14 @@ def slsqp(problem: Problem) -> np.ndarray:
         return -values[-1], -(problem.G0.T @ U[:, -1])[row] * Vt[-1][column] * (term == 1)
 
     constraint = {"type": "ineq", "fun": room, "jac": room_gradient}
-    options = {"maxiter": 500, "ftol": 1e-7}
-    return minimize(
-        cost, starts(problem)[0], jac=True, method="SLSQP", constraints=constraint, options=options
-    ).x
+    x = starts(problem)[0]
+    for _ in range(30):  # without move limits SLSQP jumps to unstable gains, or stops at once
+        reach = np.abs(x).max()
+        box = np.column_stack([x - reach, x + reach])
+        x = minimize(cost, x, jac=True, method="SLSQP", bounds=box, constraints=constraint, tol=1e-6).x
+        if np.abs(x[:, None] - box).min() > 1e-3 * reach:
+            break
+    return x
 
 
 def large_design(size: int) -> tuple[str, float]:

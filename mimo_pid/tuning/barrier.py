@@ -17,7 +17,7 @@ from .starts import turned
 
 # The barrier's weight times the number of outputs. A heavy barrier smooths local optima away, a light one
 # keeps a start in its own basin.
-_SMOOTH, _LOCAL, _FINE = (0.1, 1e-2, 2e-3), (1e-2, 2e-3), (4e-4, 8e-5, 1.6e-5)
+_SMOOTH, _LOCAL, _FINE = (0.1, 1e-2, 2e-3), (1e-2, 2e-3), (2e-3, 4e-4, 8e-5, 1.6e-5)
 _PENALTIES = (10.0, 1000.0)
 _MAX_STEPS = 50  # for one weight
 _MAX_REFINEMENTS = 12
@@ -25,22 +25,26 @@ _MAX_REFINEMENTS = 12
 
 def explore(grid: Grid, starts: Sequence[Array], budget: Budget) -> Iterator[tuple[Array, Grid]]:
     """Follow several starts part of the way. Yields ever better gains, with the grid that they needed."""
-    scan, best = scan_grid(grid), None
-    others = list(starts[1:])
-    for best, refined in central_path(grid, scan, starts[0], _SMOOTH, budget):
-        yield best.x, refined
+    scan, others, seen = scan_grid(grid), list(starts[1:]), []
+    for point, refined in central_path(grid, scan, starts[0], _SMOOTH, budget):
+        seen.append(point)
+        yield point.x, refined
+    best = seen[-1] if seen else None
     if best is not None and not grid.problem.unlimited(best.x):
         others += turned(grid.problem, starts[0], best.x)
     for start in others:
         for point, refined in central_path(grid, scan, start, _LOCAL, budget):
+            if any(_alike(point, other) for other in seen):
+                break
             if best is None or _cost(point) < _cost(best):
                 best = point
                 yield point.x, refined
+            seen.append(point)
 
 
 def improve(problem: Problem, grid: Grid, start: Array, budget: Budget) -> Iterator[Array]:
     """Yield the end of the central path, from a stabilizing `start` that is near it."""
-    for point, _ in central_path(grid, scan_grid(grid), start, (_SMOOTH[-1], *_FINE), budget):
+    for point, _ in central_path(grid, scan_grid(grid), start, _FINE, budget):
         yield point.x
 
 
@@ -69,11 +73,17 @@ def central_path(
                 continue
             if len(missed) and refinements < _MAX_REFINEMENTS:
                 merit = Merit(merit.grid.including(missed))
-                if level * point.c - 1 > (1e-4 if weight == _FINE[-1] else 0.02):
+                if level * point.c - 1 > (3e-4 * len(problem.G0) if weight == _FINE[-1] else 0.02):
                     refinements += 1
                     continue
         stage += 1
         yield point, merit.grid
+
+
+def _alike(point: Point, other: Point) -> bool:
+    """Whether two paths have joined."""
+    close = np.linalg.norm(point.X - other.X) < 0.05 * np.linalg.norm(point.X)
+    return bool(close and abs(point.value - other.value) < 1e-3)
 
 
 def _cost(point: Point) -> tuple[float, float]:

@@ -137,15 +137,15 @@ class Merit:
 
     def _quadratic(self, b: Array, A: Array, at_A: tuple, B: Array, at_B: tuple) -> Array:
         """For each pair (u, v) of free gains, Re of the sum of b[u]·basis[v]·A[at_A]·B[at_B] over the stack."""
-        pairs = (b[:, :, None] * self.basis[:, None, :]).reshape(len(b), 9).T
+        pairs = np.ascontiguousarray((b[:, :, None] * self.basis[:, None, :]).reshape(len(b), 9).T)
         first, second = (at[0] * X.shape[1] + at[1] for X, at in ((A, at_A), (B, at_B)))
-        A, B, terms = A.reshape(-1, len(b)), B.reshape(-1, len(b)), 3 * self.term[:, None] + self.term
+        A, B = (np.ascontiguousarray(X).reshape(-1, len(b)) for X in (A, B))
+        terms = 3 * self.term[:, None] + self.term
         if len(A) * len(B) > 4 * len(self.term) ** 2:  # few gains are free: form only the products in use
             rows = zip(terms, first, second, strict=True)
             return np.array([np.einsum("vn,vn->v", pairs[q] * A[u], B[v]).real for q, u, v in rows])
-        left = (pairs[:, None] * A).reshape(-1, len(b))
-        right = np.ascontiguousarray(B.conj())
-        return (np.ascontiguousarray(left).view(float) @ right.view(float).T)[terms * len(A) + first, second]
+        right = B.conj().view(float).T
+        return np.array([(pair * A).view(float) @ right for pair in pairs])[terms, first, second]
 
     def _repeat(self, stack: Array) -> Array:
         return np.concatenate([stack] * self.count, axis=2)

@@ -21,7 +21,9 @@ from .starts import starts
 
 METHODS = {"auto": "barrier", "ilmi": "ilmi"}
 TOLERANCE = 3e-4  # by which a checked peak may exceed its bound
-_ROUNDS = 12
+_ROUNDS = 20
+_HOPELESS = 1.05  # a level that the barrier's penalty left this high will not come down to one
+_CONCESSION = 3e-4  # the share of the objective, for each output, that is not worth another round
 
 
 def load_method(name: str) -> Method:
@@ -86,27 +88,34 @@ class Search:
                 self._follow([x])
                 if improve is not barrier.improve and grid.levels(x).max() < 1:
                     break
+        return grid.levels(x).max() < _HOPELESS and self._refine(improve, grid, x)
+
+    def _refine(self, improve: Method, grid: Grid, x: Array) -> bool:
+        """Improve and check until the true peaks meet the bounds."""
+        problem, settled = self.problem, False
         for _ in range(_ROUNDS):
-            if self.budget.expired or problem.unlimited(x) or grid.levels(x).max() > 1.05:
+            if self.budget.expired or problem.unlimited(x):
                 break
-            if improve is not barrier.improve:
-                x = self._retreat(grid, x)
-            x = self._follow(improve(grid.problem, grid, x, self.budget), x)
-            missed, level = missed_peaks(grid, scan_grid(grid), x)
-            if improve is not barrier.improve and len(missed) and level > 1 + TOLERANCE:
-                grid = grid.including(missed)
-                continue
+            if not settled:
+                x = self._follow(improve(grid.problem, grid, x, self.budget), x)
             if self.budget.expired:
                 break
-            check = self._check(x)
-            if self._meets(check):
-                return not problem.unlimited(x)
-            if not check.stable:
-                x, grid = candidates[0], halved(grid).including(missed)
-            elif grid.levels(x).max() > 1 + TOLERANCE and not len(missed):
+            missed, level = missed_peaks(grid, scan_grid(grid), x)
+            grid = grid.including(missed)
+            if level <= 1 + TOLERANCE or not len(missed):
+                check = self._check(x)
+                if self._meets(check):
+                    return not problem.unlimited(x)
+                if not check.stable:
+                    x, grid, settled = self.trail[0], halved(grid), False
+                    continue
+                grid = self._learn(grid, x, check)
+            # A peak lay between the frequencies. If stepping back from it costs next to nothing, that will do.
+            back = self._retreat(grid, x)
+            if back is None:
                 break
-            else:
-                grid = self._learn(grid.including(missed), x, check)
+            settled = problem.objective(back) < problem.objective(x) * (1 + _CONCESSION * len(problem.G0))
+            x = self._follow([back])
         return False
 
     def _follow(self, iterates: Iterable[Array], x: Array | None = None) -> Array:
@@ -126,13 +135,12 @@ class Search:
                 limits[name] = max(limits[name] / min(true[name], 1.04), 1.0001)
         return Grid(dataclasses.replace(grid.problem, limits=limits), grid.w, grid.G)
 
-    def _retreat(self, grid: Grid, x: Array) -> Array:
-        """Gains near `x` that meet the bounds on the grid."""
-        nearby = (
-            x + share * (y - x) for share in (0, 0.003, 0.01, 0.03, 0.1) for y in (0 * x, self.trail[0])
-        )
-        every = (*nearby, *reversed(self.trail))
-        return next((y for y in every if grid.levels(y).max() < 1), x)
+    def _retreat(self, grid: Grid, x: Array) -> Array | None:
+        """The best gains between `x` and earlier ones that meet the bounds on the grid."""
+        earlier = [*self.trail[-4:], self.trail[0]]
+        blends = [x + share * (y - x) for y in earlier for share in 3.0 ** -np.arange(1, 8)]
+        ranked = sorted([x, *blends, *self.trail], key=self.problem.objective)
+        return next((y for y in ranked if grid.levels(y).max() < 1 + TOLERANCE / 30), None)
 
     def _check_trail(self) -> None:
         """Check the gains passed on the way, the most promising first, until some meet the bounds."""

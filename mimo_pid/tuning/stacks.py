@@ -28,9 +28,9 @@ def adjoint(A: Array) -> Array:
 
 def times(A: Array, B: Array) -> Array:
     """The products."""
-    if A.shape[1] > 5:
+    if A.shape[1] > 4:
         left, right = (np.ascontiguousarray(X.transpose(2, 0, 1)) for X in (A, B))
-        return pack(left @ right)
+        return (left @ right).transpose(1, 2, 0)
     product = A[:, 0, None] * B[0]
     for k in range(1, A.shape[1]):
         product += A[:, k, None] * B[k]

@@ -1,0 +1,206 @@
+import json
+import math
+
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+
+import mimo_pid as mp
+from mimo_pid.cli import main
+from mimo_pid.tuning import search
+
+BOYD = {"scaling": "none", "ms": 1.4, "mt": 1.4, "mq": 0.738, "tf": 0.3}
+
+
+def assert_sound(result):
+    """Stability by the poles of a Padé model, and the peaks by a dense sweep."""
+    plant, K, spec = result.plant, result.controller, result.specification
+    assert result.stable is True
+    assert np.linalg.eigvals((plant.system.rational(8) * K.system).feedback().A).real.max() < 0
+    s = 1j * np.geomspace(plant.rates[0] * 1e-4, plant.rates[-1] * 1e3, 5000)
+    G, gains = spec.scales.plant(plant.response(s)), spec.scales.controller(K.response(s))
+    S = np.linalg.inv(np.eye(plant.shape[0]) + G @ gains)
+    for key, M in {"ms": S, "mt": G @ gains @ S, "mq": gains @ S}.items():
+        assert np.linalg.norm(M, 2, axis=(1, 2)).max() <= 1.001 * spec.limits[key]
+    loop = spec.scales.plant(plant.response(0.0).real) @ spec.scales.controller(K.ki)
+    assert result.objective == pytest.approx(np.linalg.norm(np.linalg.inv(loop), 2))
+
+
+@pytest.mark.parametrize(("structure", "most"), [("full", 2.25), ("diagonal", 12.85)])
+def test_wood_berry_is_as_good_as_boyd_hast_and_astrom(structure, most):
+    result = mp.design("wood_berry", structure=structure, **BOYD)
+    assert result.status == "optimal" and result.objective <= most
+    assert_sound(result)
+
+
+@pytest.mark.parametrize("row", range(10))
+def test_reaches_the_best_known_objective(shared_data, row):
+    target = json.loads((shared_data / "design_targets.json").read_text())[row]
+    known = target.pop("objective")
+    result = mp.design(scaling="none", **target)
+    assert result.objective <= 1.01 * known
+    assert_sound(result)
+
+
+def test_integral_control_of_a_dead_time_matches_the_scalar_answer():
+    w = np.linspace(0.01, 10, 20000)
+    ki = brentq(lambda k: np.abs(1 + k * np.exp(-1j * w) / (1j * w)).min() - 1 / 1.4, 0.1, 1)
+    assert mp.design([["2 exp(-3s)"]], terms="i").controller.ki[0, 0] == pytest.approx(ki / 6, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "structure"), [("wood_berry", "full"), ("wood_berry", "diagonal"), ("ogunnaike_ray", "full")]
+)
+def test_units_do_not_matter(name, structure):
+    plant = mp.load_plant(name)
+    rows, columns = np.ones((2, plant.shape[0]))
+    rows[0], columns[1] = 1e6, 1e-6
+
+    def in_seconds(coefficients):
+        return np.array(coefficients) * 60.0 ** np.arange(len(coefficients))[::-1]
+
+    changed = [
+        [
+            mp.Element(r * c * in_seconds(g.num), in_seconds(g.den), 60 * g.delay)
+            for g, c in zip(row, columns, strict=True)
+        ]
+        for row, r in zip(plant.elements, rows, strict=True)
+    ]
+    first, second = (mp.design(G, structure=structure).controller for G in (plant, mp.Plant(changed)))
+    factor = np.outer(columns, rows)
+    for ours, theirs in [(first.kp, second.kp), (first.ki, second.ki * 60), (first.kd, second.kd / 60)]:
+        assert theirs * factor == pytest.approx(ours, rel=0.02)
+    assert second.tf / 60 == pytest.approx(first.tf)
+
+
+@pytest.mark.parametrize(
+    "G",
+    [
+        [["exp(-100s)/(s+1)"]],
+        [["exp(-0.001s)/(1000s+1)"]],
+        [["(1-5s)/(s+1)^3"]],
+        [["1/(s^2+0.002s+1)"]],
+        [["exp(-s)/((s+1)(s^2/400+0.0001s+1))"]],
+        [["0.878/(75s+1)", "-0.864/(75s+1)"], ["1.082/(75s+1)", "-1.096/(75s+1)"]],
+        [["1/(s+1)", "2/(s+3)"], ["1/(s+1)", "1/(s+1)"]],
+        [["exp(-s)/(s+1)", "2/(s+3)^2", "1/(9s+1)"], ["1/(s+1)", "exp(-2s)/(s+1)", "-1/(2s+1)"]],
+    ],
+)
+def test_awkward_plants_need_no_options(G):
+    result = mp.design(G)
+    assert result.status == "optimal" and result.specification.picked == ("ms", "mt", "mq", "tf")
+    assert_sound(result)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_random_state_space_plants(seed):
+    rng = np.random.default_rng(seed)
+    A, inputs = rng.normal(size=(5, 5)), 2 + seed % 2
+    A -= (np.linalg.eigvals(A).real.max() + 0.2) * np.eye(5)
+    B, C = rng.normal(size=(5, inputs)), rng.normal(size=(2, 5))
+    assert_sound(mp.design(mp.Plant.from_state_space(A, B, C, input_delay=rng.uniform(0, 1, inputs))))
+
+
+def test_more_freedom_is_never_worse_and_fixed_gains_stay_zero():
+    only_i, pi, pid = (mp.design("wood_berry", terms=terms, **BOYD) for terms in ("i", "pi", "pid"))
+    assert only_i.objective > pi.objective > pid.objective
+    assert not only_i.controller.kp.any() and not pi.controller.kd.any()
+    lower = mp.design("wood_berry", structure=[[1, 0], [1, 1]], **BOYD)
+    assert pid.objective < lower.objective < 12.85 and not lower.controller.used[0, 1]
+    by_term = mp.design("wood_berry", structure={"kp": np.eye(2), "ki": np.ones((2, 2))}, **BOYD)
+    assert (
+        by_term.controller.ki.all() and by_term.controller.kp[0, 1] == 0 and not by_term.controller.kd.any()
+    )
+    assert_sound(lower)
+    assert_sound(by_term)
+
+
+def test_only_default_bounds_are_relaxed():
+    # With one-way coupling of 3 in these units and I terms, S or T peaks above 1.4 at any speed.
+    G, options = (
+        [["1/(s+1)", 0], ["3/(s+1)", "1/(s+1)"]],
+        {"structure": "diagonal", "terms": "i", "scaling": "none"},
+    )
+    relaxed = mp.design(G, **options)
+    assert "ms" in relaxed.specification.relaxed and "relaxed" in relaxed.warnings[0]
+    assert_sound(relaxed)
+    strict = mp.design(G, ms=1.4, mt=1.4, **options)
+    assert (strict.status, strict.controller, strict.ok) == ("not_found", None, False)
+    assert "closest" in repr(strict)
+
+
+def test_a_model_that_limits_nothing_is_called_out():
+    result = mp.design([[1, 2], [3, 4]])
+    assert result.status == "feasible" and "Nothing in the model limits" in result.warnings[0]
+
+
+def test_ctrl_c_keeps_the_best_checked_design():
+    notes = []
+
+    def impatient(note):
+        notes.append(note)
+        if len(notes) == 3:
+            raise KeyboardInterrupt
+
+    result = mp.design("wood_berry", progress=impatient, **BOYD)
+    assert result.status == "interrupted" and 2.24 < result.objective < 4
+    assert_sound(result)
+
+
+def test_no_time_still_gives_a_checked_design():
+    result = mp.design("wood_berry", time_limit=1e-9)
+    assert result.status == "time_limit"
+    assert_sound(result)
+
+
+def test_a_method_cannot_pass_off_unstable_gains(monkeypatch):
+    monkeypatch.setattr(search, "_ROUNDS", 2)
+    monkeypatch.setattr(search.barrier, "improve", lambda problem, grid, start, budget: iter([-3 * start]))
+    result = mp.design("wood_berry", **BOYD)
+    assert result.status == "feasible"
+    assert_sound(result)
+
+
+@pytest.mark.parametrize(
+    ("plant", "options", "message"),
+    [
+        (
+            {"G": [[1, 2, 0], [2, 4, 0], [0, 0, 1]], "outputs": list("abc")},
+            {},
+            "'a', 'b' cannot be moved indep",
+        ),
+        ([["s/(s+1)"]], {}, r"G\(0\) is singular"),
+        ([["1/(s+1)"], ["1/(s+2)"]], {}, "2 outputs but only 1 input"),
+        ([["1/s"]], {}, "pole at s = 0"),
+        ([["1/(s^2+4)"]], {}, "± 2j"),
+        ("wood_berry", {"ms": 1}, "ms above 1"),
+        ("wood_berry", {"ms": math.nan}, "Give a number"),
+        ("wood_berry", {"mt": 0.9}, r"T\(0\) = I"),
+        ("wood_berry", {"mq": 0.2, "scaling": "none"}, "0.246"),
+        ("wood_berry", {"tf": 0}, "KS grows without limit"),
+        ("wood_berry", {"tf": -1}, "tf cannot be -1"),
+        ("wood_berry", {"structure": "diagnal"}, "Did you mean 'diagonal'"),
+        ("wood_berry", {"structure": [[1, 0], [1, 0]]}, "'bottom' without an input"),
+        ("wood_berry", {"structure": [[1, 1]]}, "must be 2x2"),
+        ("wood_berry", {"time_limit": 0}, "positive number of seconds"),
+    ],
+)
+def test_bad_input_names_the_cause(plant, options, message):
+    with pytest.raises(mp.InputError, match=message):
+        mp.design(plant, **options)
+
+
+def test_command_saves_a_design_that_analyze_confirms(tmp_path, capsys):
+    saved = str(tmp_path / "design.json")
+    assert main(["design", "wood_berry", "--structure", "1,0;1,1", "--json", "--out", saved]) == 0
+    answer = json.loads(capsys.readouterr().out)
+    assert answer.keys() >= {"status", "controller", "stable", "peaks", "objective", "seconds"}
+    assert answer["controller"]["kp"][0][1] == 0
+    assert mp.analyze(saved, saved).peaks.ms == pytest.approx(answer["peaks"]["ms"])
+
+
+def test_command_says_no_when_the_structure_cannot_stabilize(tmp_path, capsys):
+    path = tmp_path / "crossed.toml"
+    path.write_text('G = [[0, "1/(s+1)"], ["1/(s+1)", 0]]')
+    assert main(["design", str(path), "--structure", "diagonal", "--json"]) == 1
+    assert json.loads(capsys.readouterr().out)["status"] == "not_found"
