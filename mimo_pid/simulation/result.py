@@ -60,7 +60,7 @@ class Simulation(Result):
         return [k for k, run in enumerate(self.scenarios) for _ in run]
 
     def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | {"iae": None if math.isinf(self.iae) else self.iae}
+        return super().to_dict() | {"iae": self.iae if math.isfinite(self.iae) else None}
 
     def blocks(self) -> list[Block]:
         text = {

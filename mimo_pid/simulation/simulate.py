@@ -124,7 +124,7 @@ def simulate(
     stable = False if escaped else verdict.stable
     impulses = np.zeros((len(each), m), bool) if actuators else _impulses(loop, each, deviation)
     metrics = [] if stable is False else _metrics(G, scenarios, response, each, steady, scale, impulses)
-    causes = ["a longer horizon", *["wider limits"] * bool(actuators), *["less noise"] * int(deviation.any())]
+    causes = ["more time", *["wider limits"] * bool(actuators), *["less noise"] * int(deviation.any())]
     fastest = min(1 / speed, 2 * timing.shortest_filter(K))
     warnings = _warnings(G, metrics, causes, fastest / response.time[1]) if metrics else []
     reason = "with these limits its outputs run away" if escaped and verdict.stable else verdict.reason

@@ -47,8 +47,10 @@ def settling_horizon(loop: Loop, sizes: Array, scale: Array, speed: float, stabl
     for _ in range(8):
         pilot = respond(system, horizon / _PILOT_STEPS, _PILOT_STEPS, changes=[(0.0, sizes)])
         if stable:
-            gap = (np.abs(pilot.values - final) * bounded / scale).max(axis=2)
-            busy = np.flatnonzero((gap > 0.005 * np.nanmax(gap, axis=0)).any(axis=1))
+            early, late = (np.abs(half / scale).max(axis=(0, 2)) for half in np.array_split(pilot.values, 2))
+            bounded &= (late <= 10 * early)[:, None]  # an unstable Gd may be beyond the loop's reach
+            gap = np.where(bounded, np.abs(pilot.values - final) / scale, 0.0).max(axis=2)
+            busy = np.flatnonzero((gap > 0.005 * gap.max(axis=0)).any(axis=1))
             needed = 1.2 * pilot.time[busy[-1]] if len(busy) else 0.0
         else:
             reference = np.abs(sizes[:, :p] / scale).max() or np.abs(pilot.values[:25] / scale).max()

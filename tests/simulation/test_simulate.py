@@ -40,7 +40,7 @@ def test_coupling():
 
 def test_integrated_error_of_wood_berry_is_the_inverse_of_the_integral_gain():
     plant, K = load_plant("wood_berry"), load_controller("wood_berry:BLT")
-    run = simulate(plant, K, horizon=3000, dt=0.3)
+    run = simulate(plant, K, horizon=1500, dt=0.11)  # the trapezoids lose dt²/12 at each kink
     areas = np.trapezoid(run.r - run.y, run.time, axis=1).T
     inverse = np.linalg.inv(K.ki)
     assert areas == pytest.approx(
@@ -74,6 +74,14 @@ def test_steps_share_a_run_and_need_not_be_on_the_grid():
 def test_an_unstable_mode_shared_with_the_load_model_is_held():
     run = simulate({"G": [["1/(s-1)"]], "Gd": [["1/(s-1)"]]}, PID(4, 2), horizon=100)
     assert run.y[2] == pytest.approx(run.y[1], abs=1e-9)
+
+
+def test_a_disturbance_that_no_loop_can_hold():
+    plant = {"G": [[LAG]], "Gd": [["1/(s-1)"]]}
+    assert simulate(plant, PI).horizon < 50
+    run = simulate(plant, PI, horizon=1000)
+    assert "Gd does not settle" in run.warnings[0]
+    assert json.loads(json.dumps(run.to_dict(), allow_nan=False))["iae"] is None
 
 
 def test_setpoint_weights():
