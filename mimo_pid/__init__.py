@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import importlib
 import importlib.util
 from pathlib import Path
@@ -25,7 +26,7 @@ _EXPORTS = {
         "to_control",
         "to_scipy",
     ),
-    "simulation": ("Simulation", "simulate"),
+    "simulation": ("Simulation", "Step", "simulate"),
     "analysis": ("Analysis", "analyze"),
     "tuning": ("Design", "design"),
     "report": ("write_report",),
@@ -37,6 +38,7 @@ __all__ = sorted(_HOME)
 def __getattr__(name: str) -> Any:
     if name not in _HOME:
         raise AttributeError(f"module 'mimo_pid' has no attribute '{name}'")
+    _refuse_shadowed_engines()
     return getattr(importlib.import_module(f"{__name__}.{_HOME[name]}"), name)
 
 
@@ -44,6 +46,7 @@ def __dir__() -> list[str]:
     return __all__
 
 
+@functools.cache
 def _refuse_shadowed_engines() -> None:
     installed = Path(__file__).resolve().parent.parent
     for name in _ENGINES:
@@ -53,6 +56,3 @@ def _refuse_shadowed_engines() -> None:
                 f"{spec.origin} shadows the package '{name}' that mimo-pid installs and needs. "
                 "Rename it, or run from another folder."
             )
-
-
-_refuse_shadowed_engines()

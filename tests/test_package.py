@@ -29,9 +29,9 @@ def test_the_examples_in_docstrings_run(tmp_path, monkeypatch):
     assert [name for name, result in results.items() if result.failed] == []
 
 
-def test_a_users_file_that_shadows_an_engine_is_named(tmp_path):
+@pytest.mark.parametrize("use", [["-c", "import mimo_pid as mp; mp.design"], ["-m", "mimo_pid", "examples"]])
+def test_a_users_file_that_shadows_an_engine_is_named(tmp_path, use):
     (tmp_path / "margins.py").write_text("")
-    run = subprocess.run(
-        [sys.executable, "-c", "import mimo_pid"], cwd=tmp_path, capture_output=True, text=True
-    )
+    run = subprocess.run([sys.executable, *use], cwd=tmp_path, capture_output=True, text=True)
     assert "margins.py shadows the package 'margins'" in run.stderr
+    assert use[0] == "-c" or (run.returncode == 2 and "Traceback" not in run.stderr)

@@ -1,8 +1,8 @@
 """The checks that every controller gets on the exact plant."""
 
+from ..models import Stability, loop_stability
 from .analyze import Analysis, analyze
 from .sensitivity import Peaks, sensitivities, sensitivity_chart, sensitivity_peaks
-from .stability import Stability, loop_stability
 
 __all__ = [
     "Analysis",

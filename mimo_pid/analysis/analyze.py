@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..files import load_controller, load_plant
-from ..models import PID, Plant, Scaling, choose_scaling
+from ..models import PID, Plant, Scaling, choose_scaling, loop_stability
 from ..results import Block, Chart, Result, Table, Text, Verdict
 from .sensitivity import LABELS, Peaks, sensitivity_chart, sensitivity_peaks
-from .stability import loop_stability
 
 _UNBOUNDED = Peaks(math.inf, math.inf, math.inf)
 _NOWHERE = Peaks(math.nan, math.nan, math.nan)
@@ -77,7 +76,7 @@ def analyze(
 
     Examples
     --------
-    >>> result = analyze("1/s", PID(kp=2))
+    >>> result = analyze("1/s", PID(kp=2), scaling="none")
     >>> result.stable, round(result.peaks.mq, 6)
     (True, 2.0)
     """

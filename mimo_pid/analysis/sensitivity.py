@@ -11,7 +11,7 @@ import numpy as np
 from margins import Peak, peak_gain
 
 from ..errors import InputError
-from ..models import PID, Array, Plant, Scaling, System, closed_loop, loop_gain
+from ..models import PID, Array, Plant, Scaling, System, closed_loop, loop_gain, loop_stability
 from ..results import Chart
 
 if TYPE_CHECKING:
@@ -72,8 +72,6 @@ def sensitivity_chart(
     """All singular values of S, T and KS of a stable loop, with the peaks and any bounds on them."""
 
     def draw(figure: Figure) -> None:
-        from .stability import loop_stability
-
         mesh = loop_stability(plant, controller).mesh
         peaks = sensitivity_peaks(plant, controller, scaling, mesh)
         marked = [peak.frequency for peak in peaks if 0 < peak.frequency < math.inf]

@@ -12,7 +12,7 @@ from typing import Annotated
 
 import typer
 
-from .. import __version__
+from .. import __version__, _refuse_shadowed_engines
 from ..errors import InputError
 from . import commands
 from .common import ARGUMENTS, discard_output, tell
@@ -37,6 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     ARGUMENTS.set(words)
     try:
+        _refuse_shadowed_engines()
         code = _application()(words or ["--help"], prog_name="mimo-pid", standalone_mode=False)
         sys.stdout.flush()
     except (KeyboardInterrupt, typer.Abort):

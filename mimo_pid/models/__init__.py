@@ -6,6 +6,7 @@ from .loop import check_fit, closed_loop, loop_gain
 from .pid import PID, Settings
 from .plant import Performance, Plant, StateSpace
 from .scaling import Scaling, choose_scaling
+from .stability import Stability, loop_stability
 from .system import System, append, hstack, vstack
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "Plant",
     "Scaling",
     "Settings",
+    "Stability",
     "StateSpace",
     "System",
     "append",
@@ -26,5 +28,6 @@ __all__ = [
     "closed_loop",
     "hstack",
     "loop_gain",
+    "loop_stability",
     "vstack",
 ]

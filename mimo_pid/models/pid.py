@@ -51,6 +51,8 @@ class PID(Result):
         given = {key: as_matrix(key, value) for key, value in values.items() if value is not None}
         if not given.keys() - {"tf"}:
             raise InputError("The controller has no gains. Give at least one of kp, ki and kd.")
+        if not all(matrix.size for matrix in given.values()):
+            raise InputError("A gain matrix is empty. Give a row for each input, or leave the key out.")
         shape = max((given[key].shape for key in given if key != "tf"), key=np.prod)
         for key in values:
             matrix = given.get(key, np.zeros((1, 1)))

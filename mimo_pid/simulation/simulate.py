@@ -7,11 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from margins import check_stability
-
 from ..errors import InputError
 from ..files import load_controller, load_plant
-from ..models import PID, Array, Plant, System, check_fit, choose_scaling, loop_gain
+from ..models import PID, Array, Plant, System, check_fit, choose_scaling, loop_gain, loop_stability
 from . import timing
 from .core import MAX_VALUES, Response, respond
 from .metrics import Metrics, measure
@@ -85,7 +83,8 @@ def simulate(
         raise InputError(f"A step at {last:g} is not before the horizon {horizon:g}. Give a longer horizon.")
     scale, speed = choose_scaling(G).outputs, timing.crossover(G, K)
     actuators = actuators_of(G, limits, rate_limits, tracking_time, timing.tracking_rates(K, scale, speed))
-    verdict = check_stability(loop_gain(G.system, K).feedback(), resolution=1e-13 * G.rates[0])
+    loop_gain(G.system, K)  # refuses an improper loop, which has no step response
+    verdict = loop_stability(G, K)
 
     def sizes(step: Step) -> Array:
         return step.size * np.eye(len(known) + p)[known.index((step.kind, step.signal))]

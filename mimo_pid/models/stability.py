@@ -9,10 +9,13 @@ import numpy as np
 from margins import Stability, check_stability
 
 from ..errors import InputError
-from ..models import PID, Plant, System, check_fit, loop_gain
-from ..models.arrays import equilibrate
-from ..models.realization import cancelled_poles
 from ..results import number
+from .arrays import equilibrate
+from .loop import check_fit, loop_gain
+from .pid import PID
+from .plant import Plant
+from .realization import cancelled_poles
+from .system import System
 
 
 def loop_stability(plant: Plant | System, controller: PID | System, time_limit: float = 60.0) -> Stability:
