@@ -46,19 +46,28 @@ def slsqp(problem: Problem) -> np.ndarray:
             parts.append(-(left[:, row] * right[:, column] * grid.basis[:, term]).real)
         return np.vstack(parts)
 
-    def cost(x):
-        U, values, Vt = np.linalg.svd(problem.G0 @ problem.gains(x)[1])
-        return -values[-1], -(problem.G0.T @ U[:, -1])[row] * Vt[-1][column] * (term == 1)
+    def integral(x):
+        return np.linalg.svd(problem.G0 @ problem.gains(x)[1])
 
-    constraint = {"type": "ineq", "fun": room, "jac": room_gradient}
-    x = starts(problem)[0]
-    for _ in range(30):  # without move limits SLSQP jumps to unstable gains, or stops at once
-        reach = np.abs(x).max()
-        box = np.column_stack([x - reach, x + reach])
-        x = minimize(cost, x, jac=True, method="SLSQP", bounds=box, constraints=constraint, tol=1e-6).x
-        if np.abs(x[:, None] - box).min() > 1e-3 * reach:
+    # The last variable t lies below every singular value of G(0) Ki, and is maximized.
+    def constraints(z):
+        return np.r_[room(z[:-1]), integral(z[:-1])[1] - z[-1]]
+
+    def jacobian(z):
+        (U, _, Vt), top = integral(z[:-1]), room_gradient(z[:-1])
+        bottom = (U.T @ problem.G0)[:, row] * Vt[:, column] * (term == 1)
+        return np.block([[top, np.zeros((len(top), 1))], [bottom, -np.ones((len(U), 1))]])
+
+    start = starts(problem)[0]
+    z, slope = np.r_[start, 1 / problem.objective(start)], -np.eye(problem.size + 1)[-1]
+    limits = {"type": "ineq", "fun": constraints, "jac": jacobian}
+    for _ in range(30):  # without move limits SLSQP jumps to unstable gains
+        reach = np.abs(z).max()
+        box = np.column_stack([z - reach, z + reach])
+        z = minimize(lambda z: (-z[-1], slope), z, jac=True, method="SLSQP", bounds=box, constraints=limits).x
+        if np.abs(z[:, None] - box).min() > 1e-3 * reach:
             break
-    return x
+    return z[:-1]
 
 
 def large_design(size: int) -> tuple[str, float]:

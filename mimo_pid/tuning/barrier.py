@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, eigh
+from scipy.linalg import eigh
 
 from ..models import Array
-from .frequencies import halved, missed_peaks, scan_grid, winds_differently
+from .frequencies import halved, missed_peaks, near_poles, scan_grid, winds_differently
 from .merit import Derivatives, Merit, Point
 from .method import Budget
 from .problem import Grid, Problem
@@ -21,116 +20,127 @@ _SMOOTH, _LOCAL, _FINE = (0.1, 1e-2, 2e-3), (1e-2, 2e-3), (2e-3, 4e-4, 8e-5, 1.6
 _PENALTIES = (10.0, 1000.0)
 _MAX_STEPS = 50  # for one weight
 _MAX_REFINEMENTS = 12
+_MAX_FREQUENCIES = 400  # beyond which only peaks are added
+_LEAST_DAMPING = 1e-3
 
 
 def explore(grid: Grid, starts: Sequence[Array], budget: Budget) -> Iterator[tuple[Array, Grid]]:
     """Follow several starts part of the way. Yields ever better gains, with the grid that they needed."""
-    scan, others, seen = scan_grid(grid), list(starts[1:]), []
-    for point, refined in central_path(grid, scan, starts[0], _SMOOTH, budget):
-        seen.append(point)
-        yield point.x, refined
-    best = seen[-1] if seen else None
-    if best is not None and not grid.problem.unlimited(best.x):
-        others += turned(grid.problem, starts[0], best.x)
-    for start in others:
-        for point, refined in central_path(grid, scan, start, _LOCAL, budget):
-            if any(_alike(point, other) for other in seen):
+    scan, runs, best = scan_grid(grid), list(starts), None
+    seen: list[Point] = []
+    for count, start in enumerate(runs):
+        weights = _LOCAL if count else _SMOOTH
+        for stage, (point, refined) in enumerate(central_path(grid, scan, start, weights, budget, best), 1):
+            if count and any(_alike(point, other) for other in seen):
                 break
-            if best is None or _cost(point) < _cost(best):
-                best = point
-                yield point.x, refined
             seen.append(point)
+            # Only the end of a path has been scanned, so only that may win.
+            if stage == len(weights) and (best is None or _cost(point) < _cost(best)):
+                best = point
+            if best is None or best is point:
+                yield point.x, refined
+        if not count and best is not None and not grid.problem.unlimited(best.x):
+            runs += turned(grid.problem, start, best.x)
 
 
 def improve(problem: Problem, grid: Grid, start: Array, budget: Budget) -> Iterator[Array]:
     """Yield the end of the central path, from a stabilizing `start` that is near it."""
-    for point, _ in central_path(grid, scan_grid(grid), start, _FINE, budget):
+    # Beyond two outputs the last weight would double the time, for about 0.1 % of the objective.
+    weights = _FINE if len(problem.G0) <= 2 else _FINE[:-1]
+    for point, _ in central_path(grid, scan_grid(grid), start, weights, budget):
         yield point.x
 
 
 def central_path(
-    grid: Grid, scan: Grid, start: Array, weights: Sequence[float], budget: Budget
+    grid: Grid, scan: Grid, start: Array, weights: Sequence[float], budget: Budget, rival: Point | None = None
 ) -> Iterator[tuple[Point, Grid]]:
-    """The minimum of the merit for each weight, on a grid that takes in the peaks that `scan` reveals."""
-    problem, merit, penalty = grid.problem, Merit(grid), _PENALTIES[0]
+    """The minimum of the merit for each weight, on a grid that takes in the peaks that `scan` reveals.
+
+    The path is given up once it is clear that it will not beat `rival`.
+    """
+    problem, merit, penalty, outputs = grid.problem, Merit(grid), _PENALTIES[0], len(grid.problem.G0)
     x, previous, stage, refinements = start, weights[0], 0, 0
     while stage < len(weights) and not budget.expired and not problem.unlimited(x):
         weight = weights[stage]
-        point = _center(merit, x, previous / len(problem.G0), weight / len(problem.G0), penalty, budget)
+        point, merit = _center(merit, x, previous / outputs, weight / outputs, penalty, budget)
         x, previous = point.x, weight
-        if point.c < 1 and penalty < _PENALTIES[1] and not budget.expired:
+        if point.c < 1 and penalty < _PENALTIES[1] and not budget.expired and not _too_slow(merit, point):
             penalty *= 10
             continue
         if weight <= _SMOOTH[-1] and not budget.expired:  # a heavier barrier keeps clear of the bounds
+            if rival is not None and _cost(point) >= _cost(rival):
+                return
             missed, level = missed_peaks(merit.grid, scan, x)
             if winds_differently(scan, start, x):
                 # A pole crossed the axis between two frequencies, so go back with a finer grid.
-                refinements += _MAX_REFINEMENTS // 2
+                refinements += _MAX_REFINEMENTS // 2 + 1
                 if refinements > _MAX_REFINEMENTS:
                     return
-                merit = Merit(halved(merit.grid).including(missed))
+                merit = Merit(halved(grid).including(missed))
                 x, previous, stage = start, weights[0], 0
                 continue
             if len(missed) and refinements < _MAX_REFINEMENTS:
                 merit = Merit(merit.grid.including(missed))
-                if level * point.c - 1 > (3e-4 * len(problem.G0) if weight == _FINE[-1] else 0.02):
+                final = weight == weights[-1] < _SMOOTH[-1]
+                if level * point.c - 1 > (3e-4 * outputs if final else 0.02):
                     refinements += 1
                     continue
         stage += 1
         yield point, merit.grid
 
 
+def _too_slow(merit: Merit, point: Point) -> bool:
+    """Whether the penalty is buying lower peaks with a loop that is slower than the lowest frequency."""
+    return point.c < 1 and point.t < merit.grid.w[0]
+
+
 def _alike(point: Point, other: Point) -> bool:
     """Whether two paths have joined."""
     close = np.linalg.norm(point.X - other.X) < 0.05 * np.linalg.norm(point.X)
-    return bool(close and abs(point.value - other.value) < 1e-3)
+    return bool(close and abs(point.t / other.t - 1) < 2e-3)
 
 
 def _cost(point: Point) -> tuple[float, float]:
     return -round(point.c, 2), float(np.linalg.norm(point.X, 2))
 
 
-def _center(merit: Merit, x: Array, previous: float, mu: float, penalty: float, budget: Budget) -> Point:
+def _center(
+    merit: Merit, x: Array, previous: float, mu: float, penalty: float, budget: Budget
+) -> tuple[Point, Merit]:
     """Minimize the merit for the weight `mu`, from near the minimum for the weight `previous`."""
-    point = merit.at(x, mu, penalty)
+    point, damping = merit.at(x, mu, penalty), 0.0
     if previous != mu:
         # The Hessian for the previous weight gives the tangent of the path; the new one would overshoot.
-        step = _newton(merit.derivatives(merit.at(x, previous, penalty), previous, mu / previous))
-        point = _search(merit, point, step, 0.0, 1.0, mu, penalty)[0]
-    length = 1.0
+        tangent = merit.derivatives(merit.at(x, previous, penalty), previous, mu / previous)
+        point = _step(merit, point, tangent, 0.0, mu, penalty, 0.3 * mu / previous)[0]
     for _ in range(_MAX_STEPS):
-        if budget.expired or merit.problem.unlimited(point.x):
+        if budget.expired or merit.problem.unlimited(point.x) or _too_slow(merit, point):
             break
-        here = merit.derivatives(point, mu)
-        step = _newton(here)
-        decrease = -here.gradient @ step
-        if decrease < 0.1 * mu:
+        gaps = near_poles(merit.grid.w, point.S)
+        if len(gaps) and len(merit.grid.w) < _MAX_FREQUENCIES:
+            merit = Merit(merit.grid.including(gaps))
+            point = merit.at(point.x, mu, penalty)
+        before = point.value
+        point, damping = _step(merit, point, merit.derivatives(point, mu), damping / 4, mu, penalty, 0.4)
+        if before - point.value < (0.3 if damping < _LEAST_DAMPING else 0.02) * mu:
             break
-        point, length = _search(merit, point, step, decrease, min(1.0, 4 * length), mu, penalty)
-        if not length or (length == 1 and decrease < mu):
-            break
-    return point
+    return point, merit
 
 
-def _search(
-    merit: Merit, point: Point, step: Array, decrease: float, length: float, mu: float, penalty: float
+def _step(
+    merit: Merit, point: Point, here: Derivatives, damping: float, mu: float, penalty: float, keep: float
 ) -> tuple[Point, float]:
-    """Halve the step until the merit falls enough. The length is 0 if it never does."""
-    for _ in range(30):
-        trial = merit.after(point, length * step, mu, penalty)
-        if trial is not None and trial.value <= point.value - 0.1 * length * decrease:
-            return trial, length
-        length /= 2
-    return point, 0.0
-
-
-def _newton(here: Derivatives) -> Array:
-    """Newton's step, with negative curvature turned positive."""
+    """A Newton step, damped until the merit falls enough, and the damping that it took."""
     scale = 1 / np.sqrt(np.maximum(np.diag(here.metric), 1e-200))
-    both = np.outer(scale, scale)
-    with suppress(np.linalg.LinAlgError):
-        factor = cho_factor((here.hessian + 1e-6 * here.metric) * both, check_finite=False)
-        return -scale * cho_solve(factor, scale * here.gradient, check_finite=False)
-    metric = here.metric * both + 1e-11 * np.eye(len(scale))
-    values, vectors = eigh(here.hessian * both, metric, check_finite=False)
-    return -scale * (vectors @ (vectors.T @ (scale * here.gradient) / np.maximum(np.abs(values), 1e-6)))
+    hessian, metric = (matrix * np.outer(scale, scale) for matrix in (here.hessian, here.metric))
+    values, vectors = eigh(hessian, metric + 1e-11 * np.eye(len(scale)), check_finite=False)
+    slopes = vectors.T @ (scale * here.gradient)
+    while damping < 1e9:
+        # Negative curvature counts as positive, so that it shortens the step in its own direction alone.
+        step = -scale * (vectors @ (slopes / (np.abs(values) + damping + 1e-6)))
+        for length in (1.0, 0.5):
+            trial = merit.after(point, length * step, mu, penalty, keep)
+            if trial is not None and trial.value <= point.value + 0.1 * length * here.gradient @ step:
+                return trial, damping if length == 1 else max(3 * damping, _LEAST_DAMPING)
+        damping = max(6 * damping, _LEAST_DAMPING)
+    return point, 0.0

@@ -77,6 +77,13 @@ def missed_peaks(grid: Grid, scan: Grid, x: Array) -> tuple[Array, float]:
     return new, float(height.max(initial=levels.max()))
 
 
+def near_poles(w: Array, S: Array) -> Array:
+    """The middles of the intervals over which det S turns fast, as it does beside a closed-loop pole."""
+    turn = np.linalg.slogdet(S.transpose(2, 0, 1))[0]
+    fast = np.abs(np.angle(turn[1:] / turn[:-1])) > 0.5 + 0.1 * len(S)
+    return np.sqrt(w[1:] * w[:-1])[fast & (w[:-1] < 10)]
+
+
 def winds_differently(scan: Grid, x: Array, other: Array) -> bool:
     """Whether det(I + GK) circles the origin differently for two sets of gains, so that not both are stable."""
     before, after = scan.Z(x), scan.Z(other)

@@ -71,11 +71,13 @@ class Merit:
         assert point is not None
         return point
 
-    def after(self, origin: Point, step: Array, mu: float, penalty: float) -> Point | None:
-        """The merit after a step. None if the step leaves the bounds or could lose stability."""
-        return self._point(origin.x + step, mu, penalty, origin)
+    def after(self, origin: Point, step: Array, mu: float, penalty: float, keep: float) -> Point | None:
+        """The merit after a step. None if it keeps less than `keep` of the room or could lose stability."""
+        return self._point(origin.x + step, mu, penalty, origin, keep)
 
-    def _point(self, x: Array, mu: float, penalty: float, origin: Point | None) -> Point | None:
+    def _point(
+        self, x: Array, mu: float, penalty: float, origin: Point | None, keep: float = 0.0
+    ) -> Point | None:
         gains = self.problem.gains(x)
         K = gains.transpose(1, 2, 0) @ self.grid.basis.T
         Z, integral = self.eye + times(self.G, K), self.problem.G0 @ gains[1]
@@ -89,7 +91,8 @@ class Merit:
         gram = times(adjoint(M), M)
         if origin is not None and origin.c == 1:
             pivots = stacks.pivots(self.eye - gram)
-            if pivots is None:
+            # A step may use up only part of the room, since from right beside a curved bound steps are short.
+            if pivots is None or stacks.pivots((1 - keep) * self.eye - gram + keep * origin.gram) is None:
                 return None
             c, value = 1.0, -mu * np.log(pivots).sum()
         else:

@@ -13,7 +13,7 @@ import numpy as np
 from ..analysis import Analysis, analyze
 from ..models import Array
 from . import barrier
-from .frequencies import halved, missed_peaks, scan_grid, working_grid
+from .frequencies import missed_peaks, scan_grid, working_grid
 from .method import Budget, Method
 from .problem import Grid, Problem
 from .specification import Specification
@@ -107,8 +107,7 @@ class Search:
                 if self._meets(check):
                     return not problem.unlimited(x)
                 if not check.stable:
-                    x, grid, settled = self.trail[0], halved(grid), False
-                    continue
+                    break
                 grid = self._learn(grid, x, check)
             # A peak lay between the frequencies. If stepping back from it costs next to nothing, that will do.
             back = self._retreat(grid, x)

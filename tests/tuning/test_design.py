@@ -16,7 +16,7 @@ def assert_sound(result):
     """Stability by the poles of a Padé model, and the peaks by a dense sweep."""
     plant, K, spec = result.plant, result.controller, result.specification
     assert result.stable is True
-    assert np.linalg.eigvals((plant.system.rational(8) * K.system).feedback().A).real.max() < 0
+    assert np.linalg.eigvals((plant.system.rational(24) * K.system).feedback().A).real.max() < 0
     s = 1j * np.geomspace(plant.rates[0] * 1e-4, plant.rates[-1] * 1e3, 5000)
     G, gains = spec.scales.plant(plant.response(s)), spec.scales.controller(K.response(s))
     S = np.linalg.inv(np.eye(plant.shape[0]) + G @ gains)
@@ -116,9 +116,9 @@ def test_more_freedom_is_never_worse_and_fixed_gains_stay_zero():
 
 
 def test_only_default_bounds_are_relaxed():
-    # With one-way coupling of 3 in these units and I terms, S or T peaks above 1.4 at any speed.
+    # Equally fast loops have poles at 72° from the real axis, and unequal ones pass on the coupling of 3.
     G, options = (
-        [["1/(s+1)", 0], ["3/(s+1)", "1/(s+1)"]],
+        [["1/(s+1)", "3/(s+1)"], ["-3/(s+1)", "1/(s+1)"]],
         {"structure": "diagonal", "terms": "i", "scaling": "none"},
     )
     relaxed = mp.design(G, **options)
