@@ -104,9 +104,7 @@ def main() -> None:
     header = ["Plant", "auto, CPU s", "SLSQP, CPU s", "Ratio", "auto objective", "SLSQP objective"]
     print(table([*header, "SLSQP peak over bound"], rows), flush=True)
     large = in_subprocess(large_design, 10)
-    print(
-        f"\nFull 10x10 PID: {large.value[0]}, {large.cpu_seconds:.0f} s CPU, {large.peak_mb:.0f} MB at the peak"
-    )
+    print(f"\nFull 10x10 PID: {large.value[0]}, {large.cpu_seconds:.0f} s CPU, {large.peak_mb:.0f} MB peak")
     print(machine())
 
 

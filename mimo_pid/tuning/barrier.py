@@ -17,11 +17,12 @@ from .starts import turned
 # The barrier's weight times the number of outputs. A heavy barrier smooths local optima away, a light one
 # keeps a start in its own basin.
 _SMOOTH, _LOCAL, _FINE = (0.1, 1e-2, 2e-3), (1e-2, 2e-3), (2e-3, 4e-4, 8e-5, 1.6e-5)
-_PENALTIES = (10.0, 1000.0)
+_PENALTIES = (10.0, 1000.0)  # a start begins with the first; the end of a path keeps to the second
 _MAX_STEPS = 50  # for one weight
 _MAX_REFINEMENTS = 12
 _MAX_FREQUENCIES = 400  # beyond which only peaks are added
 _LEAST_DAMPING = 1e-3
+_NEGLIGIBLE = 5e-6  # a step's gain in the logarithm of the objective
 
 
 def explore(grid: Grid, starts: Sequence[Array], budget: Budget) -> Iterator[tuple[Array, Grid]]:
@@ -58,7 +59,12 @@ def central_path(
 
     The path is given up once it is clear that it will not beat `rival`.
     """
-    problem, merit, penalty, outputs = grid.problem, Merit(grid), _PENALTIES[0], len(grid.problem.G0)
+    problem, merit, penalty, outputs = (
+        grid.problem,
+        Merit(grid),
+        _PENALTIES[weights[-1] < _SMOOTH[-1]],
+        len(grid.problem.G0),
+    )
     x, previous, stage, refinements = start, weights[0], 0, 0
     while stage < len(weights) and not budget.expired and not problem.unlimited(x):
         weight = weights[stage]
@@ -122,7 +128,7 @@ def _center(
             point = merit.at(point.x, mu, penalty)
         before = point.value
         point, damping = _step(merit, point, merit.derivatives(point, mu), damping / 4, mu, penalty, 0.4)
-        if before - point.value < (0.3 if damping < _LEAST_DAMPING else 0.02) * mu:
+        if before - point.value < (0.3 if damping < _LEAST_DAMPING else 0.1) * mu + _NEGLIGIBLE:
             break
     return point, merit
 

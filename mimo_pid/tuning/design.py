@@ -107,13 +107,13 @@ def _relaxed(spec: Specification, peaks: Peaks) -> Specification | None:
 
 
 def _relaxation_warnings(asked: Specification, used: Specification) -> tuple[str, ...]:
+    if not used.relaxed:
+        return ()
     changes = ", ".join(
         f"{key} from {asked.limits[key]:.4g} to {used.limits[key]:.4g}" for key in used.relaxed
     )
-    mend = "" if used.free.all() else " Another pairing or a full PID may meet the defaults."
-    return (f"No gains were found within the default bounds, so they were relaxed: {changes}.{mend}",) * bool(
-        changes
-    )
+    mend = "" if used.free.all() else " More free gains, or other pairs of signals, may meet the defaults."
+    return (f"No gains were found within the default bounds, so they were relaxed: {changes}.{mend}",)
 
 
 def _result(outcome: Outcome, problem: Problem, warnings: tuple[str, ...], common: dict[str, Any]) -> Design:
@@ -130,7 +130,8 @@ def _result(outcome: Outcome, problem: Problem, warnings: tuple[str, ...], commo
         )
     return Design(
         outcome.status, check.controller, check.stable, check.peaks, check.peak_frequencies,
-        problem.objective(x) / problem.rate, reason=check.reason, warnings=warnings + check.warnings, **common,
+        problem.objective(x) / problem.rate, reason=check.reason, warnings=warnings + check.warnings,
+        **common,
     )  # fmt: skip
 
 
@@ -146,4 +147,4 @@ def _why(outcome: Outcome) -> str:
     reached = ", ".join(
         f"{key} = {value:.4g}" for key, value in dataclasses.asdict(outcome.closest.peaks).items()
     )
-    return f"no gains were found within the bounds; the closest had {reached}. Raise the bounds, or free more gains"
+    return f"no gains met the bounds; the closest had {reached}. Raise the bounds, or free more gains"

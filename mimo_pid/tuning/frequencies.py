@@ -85,7 +85,7 @@ def near_poles(w: Array, S: Array) -> Array:
 
 
 def winds_differently(scan: Grid, x: Array, other: Array) -> bool:
-    """Whether det(I + GK) circles the origin differently for two sets of gains, so that not both are stable."""
+    """Whether det(I + GK) circles the origin differently for two gain vectors, so that one is unstable."""
     before, after = scan.Z(x), scan.Z(other)
     phase = np.unwrap(np.angle(np.linalg.slogdet(after)[0] / np.linalg.slogdet(before)[0]))
     ends = np.angle(np.linalg.eigvals(np.linalg.solve(before[[0, -1]], after[[0, -1]]))).sum(axis=1)

@@ -139,7 +139,7 @@ class Merit:
         return Derivatives(gradient, hessian, metric)
 
     def _quadratic(self, b: Array, A: Array, at_A: tuple, B: Array, at_B: tuple) -> Array:
-        """For each pair (u, v) of free gains, Re of the sum of b[u]·basis[v]·A[at_A]·B[at_B] over the stack."""
+        """For each pair (u, v) of free gains, Re(b[u]·basis[v]·A[at_A]·B[at_B]) summed over the stack."""
         pairs = np.ascontiguousarray((b[:, :, None] * self.basis[:, None, :]).reshape(len(b), 9).T)
         first, second = (at[0] * X.shape[1] + at[1] for X, at in ((A, at_A), (B, at_B)))
         A, B = (np.ascontiguousarray(X).reshape(-1, len(b)) for X in (A, B))

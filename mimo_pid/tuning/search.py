@@ -109,7 +109,7 @@ class Search:
                 if not check.stable:
                     break
                 grid = self._learn(grid, x, check)
-            # A peak lay between the frequencies. If stepping back from it costs next to nothing, that will do.
+            # A peak lay between the frequencies. If stepping back costs next to nothing, that will do.
             back = self._retreat(grid, x)
             if back is None:
                 break
@@ -124,7 +124,7 @@ class Search:
         return self.trail[-1] if x is None else x
 
     def _learn(self, grid: Grid, x: Array, check: Analysis) -> Grid:
-        """The grid with the true peak frequencies. A bound is tightened by any excess that it still misses."""
+        """The grid with the true peak frequencies. Any excess that it still misses tightens a bound."""
         at = np.array(dataclasses.astuple(check.peak_frequencies)) / self.problem.rate
         grid = grid.including(np.outer(at[np.isfinite(at) & (at > 0)], (0.99, 1.0, 1.01)).ravel())
         true, limits = self._levels(check), dict(grid.problem.limits)

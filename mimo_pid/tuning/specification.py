@@ -114,7 +114,7 @@ def _least_gain(plant: Plant, scales: Scaling) -> float:
 
 
 def _bandwidth(plant: Plant, scales: Scaling) -> float:
-    """About the fastest crossover: where an output's strong elements lag by 135° or have lost 90 % of gain."""
+    """About the fastest crossover: where an output's strong elements lag by 135° or fall to a tenth."""
     w = log_spaced(plant.rates[0] / 30, plant.rates[-1] * 30, 30)
     G = scales.plant(plant.response(1j * np.r_[0, w]))
     size = np.abs(G[1:])
