@@ -66,6 +66,7 @@ def central_path(
         len(grid.problem.G0),
     )
     x, previous, stage, refinements = start, weights[0], 0, 0
+    earlier = [start]
     while stage < len(weights) and not budget.expired and not problem.unlimited(x):
         weight = weights[stage]
         point, merit = _center(merit, x, previous / outputs, weight / outputs, penalty, budget)
@@ -83,16 +84,28 @@ def central_path(
                 if refinements > _MAX_REFINEMENTS:
                     return
                 merit = Merit(halved(grid).including(missed))
-                x, previous, stage = start, weights[0], 0
+                x, previous, stage, earlier = start, weights[0], 0, [start]
                 continue
             if len(missed) and refinements < _MAX_REFINEMENTS:
                 merit = Merit(merit.grid.including(missed))
                 final = weight == weights[-1] < _SMOOTH[-1]
+                if level > 1 and point.c == 1:
+                    x = _inside(merit.grid, x, earlier, level - 1)
                 if level * point.c - 1 > (3e-4 * outputs if final else 0.02):
                     refinements += 1
                     continue
         stage += 1
+        earlier.append(x)
         yield point, merit.grid
+
+
+def _inside(grid: Grid, x: Array, earlier: list[Array], room: float) -> Array:
+    """Gains between `x` and earlier ones with some room in the bounds, or else `x`.
+
+    From there the barrier recovers in a few steps; from outside, the penalty creeps along the bounds.
+    """
+    blends = (x + share * (y - x) for y in earlier[:-4:-1] for share in (0.2, 0.5, 1.0))
+    return next((y for y in blends if grid.levels(y).max() < 1 - min(room / 10, 1e-5)), x)
 
 
 def _too_slow(merit: Merit, point: Point) -> bool:
