@@ -21,6 +21,7 @@ from .measure import data_folder, machine, table, timed
 SPECIFICATION = {"ms": 1.4, "mt": 1.4, "mq": 0.738, "tf": 0.3}
 ITERATIONS = 7  # that the direct transcription takes on this problem
 REPEATS = 3
+TIME_LIMIT = 60  # seconds for each target
 
 
 def direct_iteration(plant, ms, mt, mq, tf):
@@ -70,7 +71,7 @@ def targets(folder):
     for case in json.loads((folder / "design_targets.json").read_text()):
         plant, target = case.pop("plant"), case.pop("objective")
         with lmi.recording() as log:
-            run = timed(mp.design, plant, scaling="none", method="ilmi", **case)
+            run = timed(mp.design, plant, scaling="none", method="ilmi", time_limit=TIME_LIMIT, **case)
         found = run.value
         figures = [None] * 3
         if found.controller is not None:
