@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Annotated, Any
@@ -113,6 +114,8 @@ class ControllerFile(Schema):
     kc: Numbers = None
     ti: Annotated[Any, PlainValidator(lambda value: numbers(_reset_times(value)))] = None
     td: Numbers = None
+    setpoint_p: Numbers = None
+    setpoint_d: Numbers = None
     form: Label = ""
     name: Label = ""
     source: Label = ""
@@ -167,9 +170,9 @@ def _delayed(rows: list[list[Element]], input_delay: Any = None, output_delay: A
 def build_controller(data: Any) -> PID:
     """The controller that the keys of a controller file describe."""
     file = validate(ControllerFile, data)
-    parallel, timed = (
+    parallel, timed, weights = (
         {key: getattr(file, key) for key in keys if getattr(file, key) is not None}
-        for keys in (("kp", "ki", "kd"), ("kc", "ti", "td"))
+        for keys in (("kp", "ki", "kd"), ("kc", "ti", "td"), ("setpoint_p", "setpoint_d"))
     )
     if empty := [key for key, value in (parallel | timed).items() if not np.size(value)]:
         raise InputError(f"{empty[0]} is empty. Give its rows, or leave it out.")
@@ -177,11 +180,11 @@ def build_controller(data: Any) -> PID:
         "form", file.form or ("standard" if timed else "parallel"), ("parallel", "standard", "series")
     )
     if form == "parallel" and not timed:
-        return PID(**parallel, tf=file.tf)
+        return PID(**parallel, tf=file.tf, **weights)
     if form == "parallel" or parallel or "kc" not in timed:
         raise InputError(
             "The keys do not make one form. Give kp, ki and kd for the parallel form, or kc with ti and td "
             "for the standard or series form."
         )
     convert = PID.from_standard if form == "standard" else PID.from_series
-    return convert(**timed, tf=0.0 if file.tf is None else file.tf)
+    return dataclasses.replace(convert(**timed, tf=0.0 if file.tf is None else file.tf), **weights)

@@ -35,6 +35,10 @@ class PID(Result):
     Gains are inputs x outputs, and a missing one is zero. `tf` is a number or a matrix; 0 is an ideal
     derivative. The attribute `tf` is always a matrix.
 
+    `setpoint_p` and `setpoint_d` are the weights b and c in u = kp (b r - y) + ki/s (r - y) + kd s/(tf s + 1)
+    (c r - y): a number, one for each output, or one for each gain. They shape the set-point response only,
+    so `response` and `system`, which are the feedback part, ignore them.
+
     Examples
     --------
     >>> PID.from_standard(kc=2, ti=4, td=0.5, tf=0.05).to_dict()
@@ -45,8 +49,13 @@ class PID(Result):
     ki: Array
     kd: Array
     tf: Array
+    setpoint_p: Array
+    setpoint_d: Array
 
-    def __init__(self, kp: Any = None, ki: Any = None, kd: Any = None, tf: Any = None) -> None:
+    def __init__(
+        self, kp: Any = None, ki: Any = None, kd: Any = None, tf: Any = None,
+        setpoint_p: Any = 1.0, setpoint_d: Any = 1.0,
+    ) -> None:  # fmt: skip
         values = {"kp": kp, "ki": ki, "kd": kd, "tf": tf}
         given = {key: as_matrix(key, value) for key, value in values.items() if value is not None}
         if not given.keys() - {"tf"}:
@@ -59,6 +68,11 @@ class PID(Result):
             if matrix.size == 1 and (key == "tf" or not matrix.any()):
                 matrix = np.broadcast_to(matrix, shape)
             object.__setattr__(self, key, as_matrix(key, matrix, *shape))
+        for key, value in (("setpoint_p", setpoint_p), ("setpoint_d", setpoint_d)):
+            weight = as_matrix(key, value)
+            if weight.shape not in ((1, 1), (1, shape[1]), shape):
+                raise InputError(f"{key} has {weight.size} entries. Give one, one an output, or one a gain.")
+            object.__setattr__(self, key, np.broadcast_to(weight, shape))
         if (self.tf < 0).any():
             raise InputError("tf is negative, which is an unstable filter. Give 0 or more, such as |Td|/10.")
 
@@ -138,8 +152,16 @@ class PID(Result):
 
     def to_dict(self) -> dict[str, Any]:
         """The keys of a controller file."""
-        tf = float(self.tf.flat[0]) if (self.tf == self.tf.flat[0]).all() else self.tf.tolist()
-        return {key: (getattr(self, key) + 0.0).tolist() for key in ("kp", "ki", "kd")} | {"tf": tf}
+        gains = {key: (getattr(self, key) + 0.0).tolist() for key in ("kp", "ki", "kd")}
+        return gains | {
+            key: float(x.flat[0]) if (x == x.flat[0]).all() else x.tolist()
+            for key, x in {"tf": self.tf, **self._weights}.items()
+        }
+
+    @property
+    def _weights(self) -> dict[str, Array]:
+        """The set-point weights that are not all one."""
+        return {key: x for key in ("setpoint_p", "setpoint_d") if ((x := getattr(self, key)) != 1).any()}
 
     def blocks(
         self, inputs: Sequence[str] = (), outputs: Sequence[str] = (), time_unit: str = ""
@@ -159,7 +181,7 @@ class PID(Result):
             blocks.append(
                 Text(f"Derivative filter tf = {lags[0]:.4g} {unit}." if lags[0] else "Ideal derivative.")
             )
-        return blocks
+        return blocks + self._weight_tables(inputs, outputs)
 
     def form_tables(
         self, inputs: Sequence[str] = (), outputs: Sequence[str] = (), time_unit: str = ""
@@ -189,6 +211,12 @@ class PID(Result):
                 ],
             )
             for title, values, header in forms
+        ] + self._weight_tables(inputs, outputs)
+
+    def _weight_tables(self, inputs: Sequence[str], outputs: Sequence[str]) -> list[Any]:
+        return [
+            matrix_table(f"Set-point weight on k{key[-1]} ({key})", weight, inputs, outputs)
+            for key, weight in self._weights.items()
         ]
 
     def _labels(
