@@ -18,7 +18,7 @@ from .starts import turned
 # keeps a start in its own basin.
 _SMOOTH, _LOCAL, _FINE = (0.1, 1e-2, 2e-3), (1e-2, 2e-3), (2e-3, 4e-4, 8e-5, 1.6e-5)
 _PENALTIES = (10.0, 1000.0)  # a start begins with the first; the end of a path keeps to the second
-_MAX_STEPS = 50  # for one weight
+_MAX_STEPS = 200  # for one weight
 _MAX_REFINEMENTS = 12
 _MAX_FREQUENCIES = 400  # beyond which only peaks are added
 _LEAST_DAMPING = 1e-3

@@ -19,7 +19,8 @@ from .result import Design
 from .search import METHODS, Outcome, Search, load_method
 from .specification import Specification, formulate, specify
 
-_ROOM = 1.1  # a relaxed bound over the least peak found, since right at that peak the loop is very slow
+_ROOM = 1.05  # a relaxed bound over the least peak found, since right at that peak the loop is very slow
+_RUNG = 1.1  # bounds rise in whole steps, so that rounding in the search does not move them
 _RELAXATIONS = 3
 
 
@@ -98,7 +99,7 @@ def design(
 def _relaxed(spec: Specification, peaks: Peaks) -> Specification | None:
     """The specification with room for these peaks in the bounds that the user left open, if any is short."""
     short: dict[str, Any] = {
-        key: float(f"{_ROOM * getattr(peaks, key):.3g}")
+        key: float(f"{limit * _RUNG ** math.ceil(math.log(_ROOM * getattr(peaks, key) / limit, _RUNG)):.3g}")
         for key, limit in spec.limits.items()
         if key in spec.picked and limit < getattr(peaks, key) < math.inf
     }
