@@ -10,7 +10,7 @@ from typing import Any
 
 __version__ = "0.1.0"
 
-_ENGINES = ("lmi", "margins")
+_ENGINES = ("lmi", "margins", "pairing", "synchronization")
 
 # Names load on first use, so that the command line starts without NumPy or CVXPY.
 _EXPORTS = {

@@ -1,0 +1,1 @@
+"""Loop pairing and failure tolerance from gain matrices."""

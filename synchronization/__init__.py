@@ -1,0 +1,1 @@
+"""Master-slave synchronization of Lur'e systems."""
