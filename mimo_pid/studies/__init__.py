@@ -1,0 +1,1 @@
+"""Work that spans many designs: comparisons, studies, export and the books' tables."""
