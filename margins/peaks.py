@@ -21,7 +21,8 @@ from .system import (
 
 Gain = Callable[[Array], Array]
 
-_RIPPLE_POINTS = 4096  # in one band; a wider band is searched in a window
+_RIPPLE_POINTS = 200_000  # for a 2x2, and fewer for larger systems; after that bands are searched in a window
+_SLACK = 2e-3  # a band that cannot exceed the peak by more than this is searched in a window too
 _CANDIDATES = 48
 
 
@@ -91,12 +92,12 @@ def _ripple(system: DelaySystem, gain: Gain, top: float, best: float) -> tuple[A
             [_envelope(system, w) for w in batches(edges, system.A.size + system.D.size)]
         )
         ceiling = np.maximum(envelope[:-1], envelope[1:])
-        budget = 16 * _RIPPLE_POINTS
+        budget = 2 * _RIPPLE_POINTS / max(2, *ports(system))
         for k in np.argsort(-ceiling, kind="stable"):
             low, high = edges[k : k + 2]
             # The envelope may bulge between two samples: allow it a twentieth of its change.
             if not ceiling[k] + 0.05 * np.abs(ceiling[k] - envelope[k : k + 2].min()) <= best * (1 + 1e-5):
-                width = step * (_RIPPLE_POINTS if budget > 0 else 64)
+                width = step * max(budget if ceiling[k] > best * (1 + _SLACK) else min(budget, 1024), 64)
                 if high - low > width:
                     upper = max(upper, ceiling[k])
                     low, high = (low, low + width) if envelope[k] >= envelope[k + 1] else (high - width, high)

@@ -96,3 +96,11 @@ def test_scaled_peaks_do_not_depend_on_units():
 def test_a_controller_of_the_wrong_size_is_refused():
     with pytest.raises(mp.InputError, match="2x2 gains"):
         mp.analyze("wood_berry", PID(1))
+
+
+def test_a_long_delay_under_a_fast_filter_is_searched_until_the_peak_is_bounded():
+    plant = mp.load_plant("jerome_ray_1992")
+    K = PID(0.05 * np.eye(2), 0.01 * np.eye(2), 0.3 * np.eye(2), 0.03)
+    result = mp.analyze(plant, K, scaling="none")
+    assert result.warnings == ()
+    assert result.peaks.mq == pytest.approx(dense_peaks(plant, K, np.arange(0.001, 600, 0.01))[2], rel=1e-5)
