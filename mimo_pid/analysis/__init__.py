@@ -2,14 +2,18 @@
 
 from ..models import Stability, loop_stability
 from .analyze import Analysis, analyze
+from .sampled import DiscretePID, discretize, sampled_stability
 from .sensitivity import Peaks, sensitivities, sensitivity_chart, sensitivity_peaks
 
 __all__ = [
     "Analysis",
+    "DiscretePID",
     "Peaks",
     "Stability",
     "analyze",
+    "discretize",
     "loop_stability",
+    "sampled_stability",
     "sensitivities",
     "sensitivity_chart",
     "sensitivity_peaks",

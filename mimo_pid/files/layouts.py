@@ -77,6 +77,13 @@ def _reset_times(value: Any) -> Any:
     return 0.0 if value is None or value == math.inf else value
 
 
+def _table(value: Any) -> Any:
+    """A table, out of the cell that a .mat file wraps it in."""
+    while isinstance(value, list) and len(value) == 1:
+        value = value[0]
+    return value
+
+
 Rows = Annotated[Any, PlainValidator(_rows)]
 
 
@@ -89,6 +96,7 @@ class PlantFile(Schema):
     Gd: Rows = None
     input_scale: Numbers = None
     output_scale: Numbers = None
+    uncertainty: Annotated[Any, PlainValidator(_table)] = None
     source: Label = ""
     note: Label = ""
     A: Numbers = None

@@ -8,6 +8,7 @@ from .plant import Performance, Plant, StateSpace
 from .scaling import Scaling, choose_scaling
 from .stability import Stability, loop_stability
 from .system import System, append, hstack, vstack
+from .uncertainty import Uncertainty, as_uncertainty
 
 __all__ = [
     "PID",
@@ -20,8 +21,10 @@ __all__ = [
     "Stability",
     "StateSpace",
     "System",
+    "Uncertainty",
     "append",
     "as_matrix",
+    "as_uncertainty",
     "as_vector",
     "check_fit",
     "choose_scaling",

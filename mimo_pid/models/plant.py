@@ -16,6 +16,7 @@ from .arrays import Array, as_matrix, as_vector
 from .element import Element
 from .realization import realize
 from .system import System
+from .uncertainty import as_uncertainty
 
 MAX_SIGNALS = 100
 MAX_STATES = 5000
@@ -57,7 +58,8 @@ class StateSpace:
 class Plant(Result):
     """A process to control: a matrix of elements, a state-space model or any `System`.
 
-    `load_plant` reads one from a file, a dict or rows of formulas.
+    `load_plant` reads one from a file, a dict or rows of formulas. `uncertainty` holds relative half-widths
+    for "gain", "delay" and "lag", each a number or a matrix, which `design` allows for.
 
     Examples
     --------
@@ -75,6 +77,7 @@ class Plant(Result):
     output_scale: Any = None
     source: str = ""
     note: str = ""
+    uncertainty: Any = None
 
     def __post_init__(self) -> None:
         def put(name: str, value: Any) -> None:
@@ -102,6 +105,8 @@ class Plant(Result):
                 put(key, as_vector(key, getattr(self, key), size))
                 if (getattr(self, key) <= 0).any():
                     raise InputError(f"{key} must be positive. Give the usual range of each signal.")
+        if self.uncertainty is not None:
+            put("uncertainty", as_uncertainty(self.uncertainty, self.shape))
 
     @classmethod
     def from_state_space(
@@ -239,6 +244,8 @@ class Plant(Result):
             gain = self.response(0.0).real
             if np.isfinite(gain).all():
                 blocks.append(matrix_table("G(0)", gain, self.outputs, self.inputs))
+        if self.uncertainty:
+            blocks.append(self.uncertainty.table(self.outputs, self.inputs))
         remarks = (("Source", self.source), ("Note", self.note))
         return blocks + [Text(f"{label}: {text}") for label, text in remarks if text]
 
