@@ -72,7 +72,8 @@ def test_target_meets_its_conditions():
 @pytest.mark.parametrize(("gain", "delay"), [(1, 1), (0.2, 1), (30, 1), (1e-4, 5e3), (1 / math.e, 1)])
 def test_rightmost_poles_are_the_branches_of_lambert_w(gain, delay):
     roots = rightmost_poles(Element(gain, [1, 0], delay).system.feedback(), 6)
-    exact = np.nan_to_num([lambertw(-gain * delay, k) for k in range(-3, 3)], nan=-1) / delay
+    exact = np.array([lambertw(-gain * delay, k) for k in range(-3, 3)])
+    exact = np.where(np.isnan(exact), -1, exact) / delay  # the branch point is a double pole
     assert roots.confirmed and len(roots.poles) == 6
     assert np.abs(roots.poles[:, None] - exact).min(axis=0).max() < 1e-6 / delay
 
