@@ -27,7 +27,7 @@ _EXPORTS = {
         "to_scipy",
     ),
     "simulation": ("Simulation", "Step", "simulate"),
-    "analysis": ("Analysis", "analyze"),
+    "analysis": ("Analysis", "Pairing", "analyze", "pair"),
     "tuning": ("Design", "design"),
     "report": ("write_report",),
 }

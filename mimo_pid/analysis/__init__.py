@@ -2,17 +2,23 @@
 
 from ..models import Stability, loop_stability
 from .analyze import Analysis, analyze
+from .pair import pair
+from .pair_result import Pairing
+from .pairs import parse_pairing
 from .sampled import DiscretePID, discretize, sampled_stability
 from .sensitivity import Peaks, sensitivities, sensitivity_chart, sensitivity_peaks
 
 __all__ = [
     "Analysis",
     "DiscretePID",
+    "Pairing",
     "Peaks",
     "Stability",
     "analyze",
     "discretize",
     "loop_stability",
+    "pair",
+    "parse_pairing",
     "sampled_stability",
     "sensitivities",
     "sensitivity_chart",
