@@ -29,6 +29,9 @@ _EXPORTS = {
     "simulation": ("Simulation", "Step", "simulate"),
     "analysis": ("Analysis", "Pairing", "analyze", "pair"),
     "tuning": ("Design", "design"),
+    "models.lure": ("Lure",),
+    "files.lure": ("load_lure",),
+    "tuning.sync": ("Synchronization", "synchronize"),
     "report": ("write_report",),
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}

@@ -1,0 +1,131 @@
+"""A proof that the error decays at a given rate, for every nonlinearity with slopes in the sector."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import linalg
+
+import lmi
+from lmi import eye, he, negative_definite, positive_definite, positive_semidefinite
+from lmi.notation import Matrix
+from synchronization.descent import climb, even_multipliers, riccati
+from synchronization.model import Array, Controller, Loop, Model, error_loop
+
+if TYPE_CHECKING:
+    import cvxpy as cp
+
+_WEIGHTS = (0.1, 0.02, 0.004, 0.001)
+_LARGEST_TIGHTENED = 20  # states of the loop; the LMI's cost grows as their sixth power
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """|e(t)| <= overshoot exp(-rate t) |e(0)|, from a controller at rest.
+
+    The proof is the function z'Pz of the error and the controller's state, with the `multipliers` of the
+    S-procedure around the center of the sector.
+    """
+
+    rate: float
+    overshoot: float
+    P: Array
+    multipliers: Array
+
+
+def circle_criterion(loop: Loop, P: Matrix, S: Matrix, rate: Matrix, margin: float = 1e-6) -> cp.Constraint:
+    """z'Pz falls faster than exp(-2 rate t), for a diagonal S (Wang et al., eq. 8.17 with Λ = 0)."""
+    A, B, C = loop
+    return negative_definite([
+        [he(P @ A) + 2 * rate * P + C.T @ S @ C],
+        [B.T @ P,                                 -S],
+    ], margin)  # fmt: skip
+
+
+def checked(loop: Loop, states: int, rate: float, P: Array, multipliers: Array) -> Certificate | None:
+    """The certificate, if its inequalities hold by more than the rounding error of forming them."""
+
+    def form(A: Array, B: Array, C: Array, P: Array, S: Array, sign: float) -> Array:
+        return np.block([[he(P @ A) + 2 * abs(rate) * P + C.T @ S @ C, P @ B], [B.T @ P, sign * S]])
+
+    P, S = he(P) / 2, np.diag(multipliers)
+    size = form(abs(loop.A), abs(loop.B), abs(loop.C), abs(P), abs(S), 1)
+    if not (rate > 0 and _positive(P, abs(P)) and _positive(-form(*loop, P, S, -1), size)):
+        return None
+    d = np.sqrt(np.diag(P))
+    reach = (np.linalg.inv(P / np.outer(d, d)) / np.outer(d, d))[:states, :states]
+    overshoot = np.sqrt(np.linalg.eigvalsh(P[:states, :states])[-1] * np.linalg.eigvalsh(reach)[-1])
+    return Certificate(float(rate), float(overshoot), P, multipliers)
+
+
+def _positive(M: Array, size: Array) -> bool:
+    if not (np.isfinite(M).all() and (np.diag(M) > 0).all()):
+        return False
+    scale = np.outer(*2 * [np.sqrt(np.diag(M))])
+    rounding = 4 * len(M) * np.finfo(float).eps * np.linalg.norm(size / scale, 2)
+    return bool(np.linalg.eigvalsh(M / scale)[0] > rounding)
+
+
+def certify(model: Model, controller: Controller, tighten: bool = True) -> Certificate | None:
+    """The fastest decay that a quadratic function proves, to about one per cent; None if it proves none.
+
+    Parameters
+    ----------
+    tighten
+        Whether to solve the LMI for the least overshoot at that rate, if the loop is small.
+
+    Examples
+    --------
+    The error obeys e' = (-1 + 3 slope - 5) e:
+
+    >>> from synchronization import Gains
+    >>> one = np.eye(1)
+    >>> model = Model(-one, 3 * one, one, one, np.zeros(1), np.ones(1))
+    >>> round(certify(model, Controller.pid(Gains(5 * one, 0 * one, 0 * one))).rate, 1)
+    3.0
+    """
+    loop, states = error_loop(model, controller), len(model.A)
+    speed = -np.linalg.eigvals(loop.A).real.max()
+    if not speed > 0:
+        return None
+    coupling = abs(loop.A) + abs(loop.B) @ abs(loop.C)
+    sizes = linalg.matrix_balance(coupling, permute=False, separate=True)[1][0]
+    A, B, C = loop.in_basis(np.diag(sizes))
+    scaled = Loop(A / speed, B / speed, C)
+
+    def barrier(x: Array) -> tuple[float, Array] | None:
+        found = riccati(scaled, x[0], x[1:])
+        return found and (found.value, np.r_[np.trace(found.by_A), found.by_multipliers])
+
+    points = [x for _, x in climb(barrier, np.r_[0.0, even_multipliers(scaled)], _WEIGHTS, steps=60)]
+    for x in reversed(points):
+        found = riccati(scaled, x[0], x[1:])
+        assert found is not None
+        proof = checked(loop, states, x[0] * speed, found.P / np.outer(sizes, sizes), np.exp(x[1:]) * speed)
+        if proof:
+            return _tightened(loop, states, proof) if tighten and len(A) <= _LARGEST_TIGHTENED else proof
+    return None
+
+
+def _tightened(loop: Loop, states: int, proof: Certificate) -> Certificate:
+    """The least overshoot at the same rate, solved in the coordinates where the known proof is the identity."""
+    import cvxpy as cp
+
+    root = np.linalg.cholesky(proof.P).T
+    T, channels = np.linalg.inv(root), np.sqrt(proof.multipliers / proof.rate)
+    A, B, C = loop.in_basis(T)
+    whitened = Loop(A / proof.rate, B / channels / proof.rate, C * channels[:, None])
+    start, end = (M / np.linalg.norm(M, 2) for M in (root[:, :states], T[:states]))
+    P, S, bound = cp.Variable(A.shape, symmetric=True), cp.Variable(len(C)), cp.Variable()
+    constraints = [
+        circle_criterion(whitened, P, cp.diag(S), 1.0),
+        positive_definite(P - end.T @ end),
+        positive_semidefinite(bound * eye(states) - start.T @ P @ start),
+    ]
+    solution = lmi.solve(cp.Problem(cp.Minimize(bound), constraints), fallback=False)
+    if not solution.ok:
+        return proof
+    better = checked(loop, states, proof.rate, root.T @ solution[P] @ root, solution[S] * proof.multipliers)
+    return better if better and better.overshoot < proof.overshoot else proof

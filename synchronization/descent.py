@@ -1,0 +1,143 @@
+"""Raising a decay rate along the boundary of the circle-criterion LMI, where it is a Riccati equation.
+
+For multipliers S, the least P with P(A + aI) + (A + aI)'P + P B S^-1 B'P + C'SC + I <= 0 solves the equation.
+With L the Gramian of A + aI + B S^-1 B'P, log(trace(P) trace(L)) grows without bound where that solution
+ceases to exist. So it is a barrier, whose value and gradient cost one Schur form.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from lmi import he
+from lmi.solving import time_left
+from synchronization.model import Array, Loop
+
+Barrier = Callable[[Array], tuple[float, Array] | None]
+"""A value and its gradient at a point whose first entry is the rate; None outside the domain."""
+
+
+class Riccati(NamedTuple):
+    """P, the barrier, and its gradients by the loop's A and B and by the logarithms of S."""
+
+    P: Array
+    value: float
+    by_A: Array
+    by_B: Array
+    by_multipliers: Array
+
+
+def riccati(loop: Loop, rate: float, log_multipliers: Array) -> Riccati | None:
+    """The solution, if it is positive definite and accurate enough to satisfy the strict inequality."""
+    I = np.eye(len(loop.A))
+    n, A, B, C = len(I), loop.A + rate * I, loop.B, loop.C
+    with np.errstate(all="ignore"):
+        S = np.exp(log_multipliers)
+        R, Q = (B / S) @ B.T, (C.T * S) @ C + I
+        size = math.sqrt(np.trace(Q) / max(np.trace(R), 1e-12 / np.trace(Q)))
+        try:
+            hamiltonian = np.vstack([np.hstack([A, R * size]), np.hstack([-Q / size, -A.T])])
+            T, U, stable = linalg.schur(hamiltonian, sort="lhp")
+            if stable != n:
+                return None
+            inverse = np.linalg.inv(U[:n, :n])
+            P = size * U[n:, :n] @ inverse
+            P = (P + P.T) / 2
+            np.linalg.cholesky(P)
+        except (np.linalg.LinAlgError, ValueError):
+            return None
+        PB = P @ B
+        if not np.linalg.norm(P @ A + A.T @ P + (PB / S) @ PB.T + Q) < 0.5:
+            return None
+
+        def gramian(V: Array, V_inverse: Array, W: Array, **transposed: str) -> Array:
+            # A + RP = U11 T11 U11^-1, so its Lyapunov equations are already triangular.
+            right = -V_inverse @ W @ V_inverse.T
+            Y, shrunk, failed = linalg.lapack.dtrsyl(T[:n, :n], T[:n, :n], right, **transposed)
+            return V @ Y @ V.T * (math.nan if failed else 1 / shrunk)
+
+        L, M = gramian(U[:n, :n], inverse, I, tranb="T"), gramian(inverse.T, U[:n, :n].T, I, trana="T")
+        ML = M @ L / np.trace(L)
+        adjoint = gramian(U[:n, :n], inverse, I / np.trace(P) + he(R @ ML), tranb="T")
+        by_R = P @ adjoint @ P + he(ML @ P)
+    if not (np.trace(L) > 0 and np.isfinite(by_R).all()):
+        return None
+    by_multipliers = S * np.sum(C @ adjoint * C, axis=1) - np.sum(by_R @ B * B, axis=0) / S
+    value = math.log(np.trace(P)) + math.log(np.trace(L))
+    return Riccati(P, value, 2 * (P @ adjoint + ML), 2 * by_R @ B / S, by_multipliers)
+
+
+def even_multipliers(loop: Loop) -> Array:
+    """The logarithms of the multipliers that make each channel's two terms alike in size."""
+    into, out = np.linalg.norm(loop.B, axis=0), np.linalg.norm(loop.C, axis=1)
+    return np.log(np.where(into > 0, into, 1.0) / np.where(out > 0, out, 1.0))
+
+
+def climb(barrier: Barrier, x: Array, weights: tuple[float, ...], steps: int) -> Iterator[tuple[int, Array]]:
+    """Minimize weight * barrier - asinh(rate) for each weight in turn; yield its index and each new point.
+
+    The rate in `x` is first lowered until the point is inside. The search stops at `lmi`'s time limit.
+    """
+    x = x.copy()
+    for drop in 2.0 ** np.arange(-3, 60):
+        if barrier(x) is not None:
+            break
+        x[0] -= drop
+    else:
+        return
+    yield 0, x
+    scale, inverse_hessian = 1.0, np.eye(len(x))
+    for stage, weight in enumerate(weights):
+
+        def merit(x: Array, weight: float = weight, scale: float = scale) -> tuple[float, Array] | None:
+            if (found := barrier(x)) is None:
+                return None
+            gradient = weight * found[1]
+            gradient[0] -= 1 / math.hypot(x[0], scale)
+            return weight * found[0] - math.asinh(x[0] / scale), gradient
+
+        start = x
+        for x in _bfgs(merit, start, inverse_hessian, steps, tolerance=0.02 * weight):
+            yield stage, x
+        scale = min(max(abs(x[0]), 0.03 * scale), 1.0)  # so that a rate near zero is resolved
+
+
+def _bfgs(merit: Barrier, x: Array, W: Array, steps: int, tolerance: float) -> Iterator[Array]:
+    """BFGS with a weak Wolfe search by bisection, which copes with a domain. It updates W in place."""
+    start = merit(x)
+    assert start is not None
+    values, g = [start[0]], start[1]
+    for _ in range(steps):
+        d = -W @ g
+        if not g @ d < 0:
+            W[:], d = np.eye(len(x)), -g
+        slope, low, high, taken = g @ d, 0.0, math.inf, None
+        t = min(1.0, 1 / max(np.abs(d[1:]).max(), 1e-300))
+        for _ in range(40):
+            if time_left() <= 0:
+                return
+            trial = merit(x + t * d)
+            if trial is None or not trial[0] < values[-1] + 1e-4 * t * slope:
+                high = t
+            else:
+                low, taken = t, trial
+                if trial[1] @ d >= 0.9 * slope:
+                    break
+            t = 2 * t if high == math.inf else (low + high) / 2 if low else t / 3
+        if taken is None:
+            return
+        s, y = low * d, taken[1] - g
+        x, g = x + s, taken[1]
+        values.append(taken[0])
+        yield x
+        if len(values) > 10 and values[-11] - values[-1] < tolerance:
+            return
+        if (curvature := s @ y) > 0:
+            Wy = W @ y / curvature
+            v = (1 + y @ Wy) / (2 * curvature) * s - Wy
+            W += np.column_stack([s, v]) @ np.vstack([v, s])

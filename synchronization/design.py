@@ -1,0 +1,165 @@
+"""The gains, within limits, whose certified decay rate is highest with and without a derivative filter."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+import lmi
+from lmi import eye, he, negative_definite, positive_semidefinite
+from lmi.solving import time_left
+from synchronization.descent import climb, even_multipliers, riccati
+from synchronization.model import Array, Controller, Gains, Loop, Model, Units, error_loop
+
+_WEIGHTS = (0.1, 0.03, 0.01, 0.003)
+_STEPS = 200
+_LARGEST_LMI_START = 16  # states
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """Gains, best first, that still need `certify`, and the status word for how the search ended.
+
+    `deltas` are the scalars of the book's LMI, if that was the method.
+    """
+
+    status: str
+    gains: tuple[Gains, ...]
+    deltas: tuple[float, float] | None = None
+
+
+def maximize_rate(
+    model: Model, terms: str, limits: Array, tf: float, progress: Callable[[str], None] = lambda _: None
+) -> Candidates:
+    """A local maximum of the decay rate that holds both with the filter `tf` and with an ideal derivative.
+
+    The symmetric part of I + H kd stays above 1/2 in scaled outputs, which keeps the poles of any fast filter
+    stable. The search stops at `lmi`'s time limit and on Ctrl-C.
+
+    Parameters
+    ----------
+    model
+        Its outputs must be independent.
+    terms
+        "p", "pi", "pd" or "pid".
+    limits : array of shape (3, states, outputs)
+        The largest size of each entry of kp, ki and kd.
+
+    Examples
+    --------
+    >>> one = np.eye(1)
+    >>> model = Model(-one, 3 * one, one, one, np.zeros(1), np.ones(1))
+    >>> maximize_rate(model, "p", np.full((3, 1, 1), 5.0), tf=0).gains[0].kp.round(2).tolist()
+    [[5.0]]
+    """
+    units = Units.of(model)
+    problem = _Problem(units.scaled(model), terms, limits / units.gains, tf * units.speed)
+    ends: dict[tuple[int, int], Array] = {}
+    status = "optimal"
+    try:
+        for attempt, start in enumerate(problem.starts()):
+            steps = 0
+            for stage, x in climb(problem.barrier, start, _WEIGHTS, _STEPS):
+                steps = steps + 1 if (attempt, stage) in ends else 1
+                ends[attempt, stage] = x
+                progress(f"start {attempt + 1}, decay rate {x[0] * units.speed:.4g}")
+            if ends and (attempt, len(_WEIGHTS) - 1) == max(ends, key=lambda key: ends[key][0]):
+                status = "feasible" if steps >= _STEPS else "optimal"
+            if time_left() <= 0:
+                status = "time_limit"
+                break
+    except KeyboardInterrupt:
+        status = "interrupted"
+    best = sorted((x for x in ends.values() if x[0] > 0), key=lambda x: -x[0])
+    found = [np.clip(problem.gains(x) * units.gains, -limits, limits) for x in best]
+    return Candidates(status, tuple(Gains(*K) for K in found))
+
+
+class _Problem:
+    """The barrier over x = (rate, log multipliers for each filter, angles), where gain = limit sin(angle)."""
+
+    def __init__(self, model: Model, terms: str, limits: Array, tf: float) -> None:
+        self.model, self.terms = model, terms
+        self.free = np.array([term in terms for term in "pid"])
+        self.limits = limits[self.free]
+        self.stretch = np.maximum(self.limits / 10, 1.0)  # so that a unit step in x is a modest one in gain
+        self.filters = (tf, 0.0) if "d" in terms and tf else (0.0,)
+        self.first_angle = 1 + len(self.filters) * len(model.C)
+
+    def gains(self, x: Array) -> Array:
+        K = np.zeros((3, *self.model.H.T.shape))
+        K[self.free] = self.limits * np.sin(self._angles(x))
+        return K
+
+    def _angles(self, x: Array) -> Array:
+        return x[self.first_angle :].reshape(self.limits.shape) / self.stretch
+
+    def starts(self) -> Iterator[Array]:
+        """Plain feedback to the measured states, then the gain of the convex observer LMI."""
+        yield self._start(2 * self.model.H.T)
+        if len(self.model.A) <= _LARGEST_LMI_START and (kp := observer_gain(self.model)) is not None:
+            yield self._start(kp)
+
+    def _start(self, kp: Array) -> Array:
+        K = np.array([kp, 0.2 * kp, 0 * kp])[self.free]
+        angles = np.arcsin(np.clip(K / self.limits, -0.9, 0.9)) * self.stretch
+        multipliers = even_multipliers(_open_loop(self.model))
+        return np.r_[0.0, np.tile(multipliers, len(self.filters)), angles.ravel()]
+
+    def barrier(self, x: Array) -> tuple[float, Array] | None:
+        H, gains = self.model.H, Gains(*self.gains(x))
+        outputs, n = H.shape
+        value, gradient, by_gains = 0.0, np.zeros_like(x), np.zeros((3, n, outputs))
+        if "d" in self.terms:
+            room = he(H @ gains.kd) + np.eye(outputs)
+            if (spectrum := np.linalg.eigvalsh(room))[0] <= 0:
+                return None
+            value += np.mean(np.log1p(1 / spectrum))
+            by_gains[2] = 2 * H.T @ (np.linalg.inv(room + np.eye(outputs)) - np.linalg.inv(room)) / outputs
+        share = 1 / len(self.filters)
+        for tf, own in zip(
+            self.filters, np.arange(1, self.first_angle).reshape(len(self.filters), -1), strict=True
+        ):
+            controller = Controller.pid(gains, tf, self.terms)
+            loop = error_loop(self.model, controller)
+            if (found := riccati(loop, x[0], x[own])) is None:
+                return None
+            value += share * found.value
+            gradient[0] += share * np.trace(found.by_A)
+            gradient[own] = share * found.by_multipliers
+            by_rows = -share * np.hstack([found.by_A, found.by_B])[:n]
+            if tf:
+                by_gains[2] += (by_rows[:, :n] @ H.T - by_rows[:, len(loop.A) - outputs : len(loop.A)]) / tf
+            elif "d" in self.terms:
+                by_rows = np.linalg.solve((np.eye(n) + gains.kd @ H).T, by_rows)
+                by_gains[2] += by_rows @ (H @ np.hstack([loop.A, loop.B])[:n]).T
+            by_gains[0] += by_rows[:, :n] @ H.T
+            if "i" in self.terms:
+                by_gains[1] += by_rows[:, n : n + outputs]
+        slopes = self.limits * np.cos(self._angles(x)) / self.stretch
+        gradient[self.first_angle :] = (by_gains[self.free] * slopes).ravel()
+        return value, gradient
+
+
+def observer_gain(model: Model) -> Array | None:
+    """A modest kp with a quadratic certificate, if one of any size exists. With Y = P kp that is convex."""
+    import cvxpy as cp
+
+    loop = _open_loop(model)
+    even = np.exp(even_multipliers(loop) / 2)
+    A, B, C, H = loop.A, loop.B / even, loop.C * even[:, None], model.H
+    P, Y, S = cp.Variable(A.shape, symmetric=True), cp.Variable(H.T.shape), cp.diag(cp.Variable(len(C)))
+    decays = negative_definite([
+        [he(P @ A - Y @ H) + C.T @ S @ C + eye(len(A))],
+        [B.T @ P,                                        -S],
+    ])  # fmt: skip
+    size = cp.trace(P) + cp.norm(Y, "fro")
+    constraints = [decays, positive_semidefinite(P - eye(len(A)))]
+    solution = lmi.solve(cp.Problem(cp.Minimize(size), constraints), fallback=False)
+    return np.linalg.solve(solution[P], solution[Y]) if solution.ok else None
+
+
+def _open_loop(model: Model) -> Loop:
+    return Loop(model.frozen(model.middle), model.B * model.radius, model.C)
