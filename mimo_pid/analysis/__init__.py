@@ -6,16 +6,20 @@ from .pair import pair
 from .pair_result import Pairing
 from .pairs import parse_pairing
 from .sampled import DiscretePID, discretize, sampled_stability
+from .robustness.margins import loop_margins
+from .robustness.margins_result import Margins
 from .sensitivity import Peaks, sensitivities, sensitivity_chart, sensitivity_peaks
 
 __all__ = [
     "Analysis",
     "DiscretePID",
     "Pairing",
+    "Margins",
     "Peaks",
     "Stability",
     "analyze",
     "discretize",
+    "loop_margins",
     "loop_stability",
     "pair",
     "parse_pairing",

@@ -1,0 +1,183 @@
+"""Points of a family at which a pole is on the imaginary axis. Each is an upper bound on a margin."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+
+from .family import MAX_CORNERED, Family, Path
+from .system import Array, solve_each, worst_over_phases
+
+
+@dataclass(frozen=True, eq=False)
+class Crossing:
+    """The parameters `point`, in the box of this `size`, put a pole at j·frequency, which may be infinite."""
+
+    size: float
+    point: Array
+    frequency: float
+
+
+def nearest(*found: Crossing | None) -> Crossing | None:
+    """The crossing in the smallest box."""
+    return min((x for x in found if x is not None), key=lambda x: x.size, default=None)
+
+
+def near_cells(
+    family: Family, path: Path, size: float, limit: float, nodes: Array, low: Array, high: Array
+) -> Crossing | None:
+    """The nearest crossing below `limit` that Newton's method finds from cells of the box of this size."""
+    sweep = family.sweep
+    usable = np.flatnonzero(np.isfinite(sweep.high[nodes]) & np.isfinite(sweep.error[nodes, 0, 0]))
+    if not len(usable):
+        return None
+    usable = usable[np.argsort(sweep.low[nodes[usable]], kind="stable")][:: 1 + len(usable) // 100]
+    nodes, (inner, outer) = np.tile(nodes[usable], 2), path(size)
+    width = outer - inner
+    first, last = (
+        np.where(width > 0, (x[usable] - inner) / np.where(width > 0, width, 1), empty)
+        for x, empty in ((low, 0.0), (high, 1.0))
+    )
+    # Half the starts keep to their cell, which finds crossings inside a face; the others may take any corner.
+    place = np.tile((first + last) / 2, (2, 1))
+    bounds = np.vstack([first, 0 * first]), np.vstack([last, 0 * last + 1])
+    a, b, ends = sweep.low[nodes], sweep.high[nodes], sweep.ends[nodes]
+    F, slope = family.effects(ends[:, 0]), family.effects((ends[:, 1] - ends[:, 0]) / (b - a)[:, None, None])
+
+    def tangents(w: Array) -> tuple[Array, Array]:
+        return F + slope * (w - a)[:, None, None, None], slope
+
+    w, t, place, miss = _newton(
+        family, path, tangents, (a + b) / 2, np.full(len(a), size), place, bounds, limit, steps=6
+    )
+    likely = np.flatnonzero((miss < 1e-2) & (t < limit * (1 - 1e-7)) & (np.abs(w - (a + b) / 2) < b - a))
+    best = likely[np.argsort(t[likely], kind="stable")[:6]]
+    return polish(family, path, w[best], t[best], place[best], limit) if len(best) else None
+
+
+def polish(family: Family, path: Path, w: Array, t: Array, place: Array, limit: float) -> Crossing | None:
+    """Newton's method on the exact loop. `place` runs from 0 to 1 across the box, and stays as it is."""
+
+    def tangents(w: Array) -> tuple[Array, Array]:
+        H, slope = family.sweep.closed.tangent(np.nan_to_num(w))
+        return family.effects(H), family.effects(slope)
+
+    w, t, place, miss = _newton(family, path, tangents, w, t, place, None, limit, steps=9)
+    found = np.flatnonzero((miss < 1e-8) & (t < limit))
+    if not len(found):
+        return None
+    k = found[t[found].argmin()]
+    low, high = path(t[k])
+    frequency = float(w[k]) if w[k] > 1e-10 * family.sweep.slowest else 0.0
+    return Crossing(float(t[k]), low + place[k] * (high - low), frequency)
+
+
+def _newton(
+    family: Family, path: Path, tangents: Callable[[Array], tuple[Array, Array]], w: Array, t: Array,
+    place: Array, bounds: tuple[Array, Array] | None, limit: float, steps: int,
+) -> tuple[Array, Array, Array, Array]:  # fmt: skip
+    """Solve f = 0 for frequency and size. With `bounds`, first go to the corner that moves the pole right."""
+    eye, miss = np.eye(len(family.outputs)), np.full(len(w), np.inf)
+    for step in range(steps):
+        (low, high), nudge = path(t[:, None]), 1e-7 * (t[:, None] + 1e-3 * limit)
+        wider = path(t[:, None] + nudge)
+        delta, by_x, by_w = family.delta(w[:, None], low + place * (high - low))
+        F, slope = tangents(w)
+        Z = eye + np.einsum("nk,nkij->nij", delta, F)
+        inverse = solve_each(Z, eye)
+        pull = np.einsum("nji,nkij->nk", inverse, F)
+        a = (np.einsum("nji,nkij->nk", inverse, slope) * delta + pull * by_w).sum(axis=1)
+        pull = pull * by_x
+        if bounds is not None and step in (0, 2):
+            chosen = np.where((pull / a[:, None]).imag > 0, bounds[1], bounds[0])
+            residual = 1 + (pull * (chosen - place) * (high - low)).sum(axis=1)
+            place = chosen
+        else:
+            residual = np.ones(len(w))
+        b = (pull * ((1 - place) * (wider[0] - low) + place * (wider[1] - high)) / nudge).sum(axis=1)
+        dt, dw = -(residual / a).imag / (b / a).imag, -(residual / b).imag / (a / b).imag
+        exact = np.isnan(inverse[:, 0, 0]) & np.isfinite(Z).all(axis=(1, 2))
+        dt, dw = np.where(exact, 0, dt), np.where(exact, 0, dw)
+        miss = np.abs(dt) / t + np.abs(dw) / (w + 1e-3 * family.sweep.slowest)
+        w, t = np.clip(w + dw, 0, 4 * w), np.clip(t + dt, t / 8, 1.5 * limit)
+        if not (miss > 1e-10).any():
+            break
+    return w, t, place, miss
+
+
+def at_ends(family: Family, path: Path, start: float, limit: float) -> Crossing | None:
+    """The first loss of stability at frequency zero or infinity, where real gains make f real."""
+    if family.kind != "gain":
+        return None
+    closed = family.sweep.closed
+    found = [_real_crossing(family, path, start, limit, closed.tangent(np.zeros(1))[0][0].real, 0.0)]
+    if family.sweep.error[family.sweep.infinity].max() > 1e-12 * np.abs(family.sweep.ends).max():
+        found.append(_neutral_crossing(family, path, start, limit))
+    return nearest(*found, _real_crossing(family, path, start, limit, closed.D, math.inf))
+
+
+def _real_crossing(
+    family: Family, path: Path, start: float, limit: float, H: Array, frequency: float
+) -> Crossing | None:
+    F = family.effects(H)
+    low, high = path(limit)
+    sizes = np.abs(F).max(axis=(1, 2)) * family.radii
+    active = np.flatnonzero((sizes > 1e-11 * sizes.max()) & (high > low))
+    if not len(active):
+        return None
+    if len(active) <= MAX_CORNERED:
+        sides = np.array(list(itertools.product((False, True), repeat=len(active))))
+    else:
+        sides = np.random.default_rng(0).random((2**MAX_CORNERED, len(active))) < 0.5
+
+    def excess(t: float) -> tuple[float, Array]:
+        """A real eigenvalue of H·Delta below -1 means a crossing on the way to that corner."""
+        low, high = path(t)
+        corners = np.where(sides, high[active], low[active])
+        values = np.linalg.eigvals(np.tensordot(corners, F[active], 1))
+        worst = np.where(np.abs(values.imag) <= 1e-7 * np.abs(values), -values.real, 0).max(axis=1)
+        point = np.zeros(len(family))
+        point[active] = corners[worst.argmax()] / max(worst.max(), 1)
+        return float(worst.max()) - 1, point
+
+    return _first(excess, start, limit, frequency, 1e-11)
+
+
+def _neutral_crossing(family: Family, path: Path, start: float, limit: float) -> Crossing | None:
+    """Where the gain around the delays reaches one at high frequency, at the corner of largest gains."""
+    closed, n = family.sweep.closed, family.sweep.closed.order
+    nominal = np.tensordot(family.directions, family.sweep.gain, 2) / (family.directions**2).sum(axis=(1, 2))
+
+    def excess(t: float) -> tuple[float, Array]:
+        low, high = path(t)
+        point = np.where(np.abs(nominal + low) > np.abs(nominal + high), low, high)
+        try:
+            D = closed.closed(np.tensordot(point, family.directions, 1)).W[n:, n:]
+        except np.linalg.LinAlgError:
+            return 1.0, point
+        if np.abs(np.linalg.eigvals(np.abs(D))).max() < 0.99:
+            return -0.01, point
+
+        def radius(phases: Array) -> Array:
+            return np.abs(np.linalg.eigvals(D * phases[:, None, :])).max(axis=1)
+
+        return worst_over_phases(radius, closed.delays) - 1, point
+
+    return _first(excess, start, limit, math.inf, 1e-7)
+
+
+def _first(
+    excess: Callable[[float], tuple[float, Array]], start: float, limit: float, frequency: float, rtol: float
+) -> Crossing | None:
+    if excess(limit)[0] < 0:
+        return None
+    t = start
+    if excess(start)[0] < 0:
+        t = brentq(lambda t: excess(t)[0], start, limit, xtol=1e-300, rtol=rtol, disp=False) * (1 + 2 * rtol)
+    value, point = excess(t)
+    return Crossing(t, point, frequency) if value >= -1e-9 else None

@@ -1,0 +1,221 @@
+"""A loop whose gains, phases or delays vary in a box, and the proof that no pole is on a stretch of the axis.
+
+The poles are the zeros of f = det(I + H·Delta), with H the nominal closed loop. f is linear in each column, so
+the image of a box lies in the hull of its corners' images (the mapping theorem). Frequency, a tied gain, a phase
+and a delay are not quite linear: each adds a disk of second order around the corners' images, by Hadamard's
+inequality. If a line separates zero from all the disks, then f has no zero in the cell.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+
+from .network import ROUNDING
+from .sweep import Sweep, balance
+from .system import Array, batches, contracts, solve_each
+
+Kind = Literal["gain", "phase", "delay"]
+Path = Callable[[Any], tuple[Array, Array]]
+"""Nested boxes: from a size t, or a column of sizes, to the low and high ends of the parameters."""
+
+MAX_CORNERED = 12  # with more parameters the corners are too many, and a small-gain test stands in
+PROVED, FREQUENCY, HOPELESS = -1, -2, -3
+
+
+class Family:
+    """The gain of `sweep` plus the sum of delta_k·directions[k].
+
+    delta is x for a gain, exp(jx) - 1 for a phase and exp(-jwx) - 1 for a delay, so x = 0 is the nominal loop.
+    A phase or a delay acts on one loop of a sweep whose gain is the identity.
+    """
+
+    def __init__(self, sweep: Sweep, directions: Array, kind: Kind = "gain") -> None:
+        self.sweep, self.directions, self.kind = sweep, directions, kind
+        self.outputs = np.flatnonzero(directions.any(axis=(0, 1)))
+        self._N = directions[:, :, self.outputs]
+        self._touched = np.argwhere(self._N.any(axis=1))  # (parameter, column)
+        k, j = self._touched.T
+        self._vectors = self._N[k, :, j].T
+        self._tied = np.flatnonzero(np.bincount(k) > 1)
+        H = sweep.ends[sweep.roots].mean(axis=1)
+        self.radii = 1 / np.maximum(np.abs(np.linalg.eigvals(self.effects(H))).max(axis=(0, 2)), 1e-300)
+        """Roughly how far each parameter can move alone, in any complex direction."""
+        sizes = (
+            np.abs(self.effects(H)).max(axis=0) * np.where(self.radii < 1e200, self.radii, 0)[:, None, None]
+        )
+        self._scale = balance(sizes.sum(axis=0))
+        self._weights = self._scale[:, None] / self._scale[j]
+
+    def __len__(self) -> int:
+        return len(self.directions)
+
+    def effects(self, H: Array) -> Array:
+        """H·direction for each parameter, on the outputs that matter: an axis is added before the matrices."""
+        return H[..., None, self.outputs, :] @ self._N
+
+    def delta(self, w: Array, x: Array) -> tuple[Array, Any, Any]:
+        """delta, and its derivatives in x and in w."""
+        if self.kind == "gain":
+            return x, 1.0, 0.0
+        if self.kind == "phase":
+            return np.expm1(1j * x), 1j * np.exp(1j * x), 0.0
+        turn = np.exp(-1j * w * x)
+        return turn - 1, -1j * w * turn, -1j * x * turn
+
+    def quiet(self, nodes: Array, low: Array, high: Array) -> Array:
+        """Whether the loop gain is below one on each interval, throughout the box."""
+        if self.kind != "gain":
+            return contracts(self.sweep.envelope(nodes))
+        centre = self.sweep.gain + np.tensordot((low + high) / 2, self.directions, 1)
+        spread = (high - low)[:, None, None] / 2 * self.directions
+        parts = batches(nodes, 8 * len(self) * self.sweep.cut_error[0].size)
+        return np.concatenate([contracts(self.sweep.envelope(part, centre, spread)) for part in parts])
+
+    def examine(self, nodes: Array, low: Array, high: Array) -> tuple[Array, Array]:
+        """For each cell: PROVED, HOPELESS, or what to cut (FREQUENCY or a parameter), and at what share."""
+        verdict, share = np.full(len(nodes), FREQUENCY), np.full(len(nodes), 0.5)
+        known = np.flatnonzero(np.isfinite(self.sweep.error[nodes, 0, 0]))
+        if not len(known):
+            return verdict, share
+        if len(self) > MAX_CORNERED and self.kind == "gain":
+            verdict[known] = self._small_gain(nodes[known], low[known], high[known])
+            return verdict, share
+        for part in batches(known, 16 * 2 ** len(self)):
+            verdict[part], share[part] = self._hull(nodes[part], low[part], high[part])
+        return verdict, share
+
+    def _small_gain(self, nodes: Array, low: Array, high: Array) -> Array:
+        ends, eye = self.sweep.ends[nodes], np.eye(len(self.outputs))
+        F, centre = self.effects(ends.mean(axis=1)), (low + high) / 2
+        inverse = solve_each(eye + np.einsum("nk,nkij->nij", centre, F), eye)
+        Y = np.einsum("nk,nkij->nij", (high - low) / 2, np.abs(inverse[:, None] @ F))
+        blur = (np.abs(ends[:, 1] - ends[:, 0]) / 2 + self.sweep.error[nodes])[:, self.outputs]
+        blur = np.abs(inverse) @ blur @ np.tensordot(np.maximum(-low, high), np.abs(self._N), 1)
+        beyond = ~contracts(1.02 * Y) & np.isfinite(self.sweep.high[nodes])
+        return np.where(contracts(Y + blur), PROVED, np.where(beyond, HOPELESS, FREQUENCY))
+
+    def _corners(self, nodes: Array, low: Array, high: Array) -> tuple[Array, Array, Array, Array]:
+        """delta by [parameter, side, end, cell]; its bend in x and in w; and its change from end to end."""
+        w = np.stack([self.sweep.low[nodes], self.sweep.high[nodes]])
+        x = np.stack([low.T, high.T], axis=1)[:, :, None]
+        width, zero = (high - low).T, np.zeros(low.T.shape)
+        if self.kind != "delay":
+            delta = np.broadcast_to(self.delta(w, x)[0], (len(self), 2, 2, len(nodes)))
+            return delta, width**2 / 8 * (self.kind == "phase"), zero, zero
+        # A delay that turns too far is anywhere on its circle.
+        sweep, arc = (w[1] - w[0]) * high.T, w[1] * width
+        whole = ~(sweep**2 + arc**2 < 8) & (high.T > 0)
+        by_arc = whole & (arc > sweep)
+        delta = np.where(whole[:, None, None], -1, np.nan_to_num(self.delta(w, x)[0]))
+        sweep, arc = (np.where(whole, 0, np.nan_to_num(angle)) for angle in (sweep, arc))
+        return delta, arc**2 / 8 + by_arc, sweep**2 / 8 + (whole & ~by_arc), sweep
+
+    def _images(self, nodes: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
+        """f by [corner..., end, cell], the disks' radii, and each parameter's share in them."""
+        r, size, cells = len(self), len(self.outputs), len(nodes)
+        h = self.sweep.ends[nodes][:, :, self.outputs] @ self._vectors * self._weights
+        h = np.ascontiguousarray(h.transpose(3, 2, 1, 0))
+        e = self.sweep.error[nodes][:, self.outputs] @ np.abs(self._vectors) * self._weights
+        e, length, change = (
+            _norm(e.transpose(1, 2, 0)),
+            _norm(h.swapaxes(0, 1)).max(axis=1),
+            np.diff(h, axis=2),
+        )
+        delta, bend, drift, turn = self._corners(nodes, low, high)
+
+        minors: dict[tuple[int, ...], Any] = {(): 1.0}
+        bound, blame, tops = _Hadamard(), np.zeros((r + 1, cells)), []
+        for j in range(size):
+            z, slack = np.eye(size)[j].reshape(size, *[1] * (r + 2)), ROUNDING
+            members = [(pair, k) for pair, (k, column) in enumerate(self._touched) if column == j]
+            blurs = np.zeros((r + 1, cells))
+            for pair, k in members:
+                d = delta[k].reshape(*[2 if axis == k else 1 for axis in range(r)], 2, cells)
+                z = z + h[pair].reshape(size, *[1] * r, 2, cells) * d
+                blurs[k] = (length[pair] + e[pair]) * bend[k]
+                moving = (length[pair] + e[pair]) * drift[k] + _norm(change[pair, :, 0]) * turn[k] / 4
+                blurs[r] += moving + e[pair] * np.abs(delta[k]).max(axis=(0, 1))
+                slack = slack + e[pair] * np.abs(d).max(axis=-2) + blurs[k] + moving
+            norm = _norm(z).max(axis=-2)
+            bound.add(norm, slack, _norm(z[..., 1, :] - z[..., 0, :]))
+            tops.append((norm + slack).reshape(-1, cells).max(axis=0))
+            blame += blurs / tops[-1]
+            minors = {
+                rows: sum(
+                    minors[rows[:i] + rows[i + 1 :]] * (z[row] if (i + j) % 2 == 0 else -z[row])
+                    for i, row in enumerate(rows)
+                )
+                for rows in itertools.combinations(range(size), j + 1)
+            }
+        radius, volume = bound.radius, np.prod(tops, axis=0)
+        blame[r] += (bound.second + np.zeros(cells)).reshape(-1, cells).max(axis=0) / 4 / volume
+        for k in self._tied:
+            tied = _Hadamard()
+            for j, top in enumerate(tops):
+                pairs = (self._touched == (k, j)).all(axis=1)
+                tied.add(top, 0.0, (high - low)[:, k] * (length + e)[pairs].sum(axis=0))
+            radius, blame[k] = radius + tied.radius, tied.radius / volume
+        return minors[tuple(range(size))], radius[..., None, :], blame
+
+    def _hull(self, nodes: Array, low: Array, high: Array) -> tuple[Array, Array]:
+        r, cells = len(self), len(nodes)
+        f, radius, blame = self._images(nodes, low, high)
+        f, radius = f.reshape(-1, 2, cells), radius.reshape(-1, 1, cells)
+        f = f * np.exp(-1j * np.angle(f[0, 0]))
+        angle = np.angle(f)
+        normal = (angle.max(axis=(0, 1)) + angle.min(axis=(0, 1))) / 2
+        proved = (f.real * np.cos(normal) + f.imag * np.sin(normal) > radius).all(axis=(0, 1))
+        verdict, share = np.full(cells, PROVED), np.full(cells, 0.5)
+        rest = np.flatnonzero(~proved)
+        if not len(rest):
+            return verdict, share
+
+        # The proof does not depend on what follows, which only picks the cut that is likely to help most.
+        f, angle, blame = f[..., rest], angle[..., rest], blame[:, rest]
+        sizes = np.abs(f)
+        blurred = (radius[..., rest] > sizes).mean(axis=(0, 1)) > 0.6
+        at_ends = np.ptp(np.angle(f * f[:1].conj()), axis=0).max(axis=0) < np.pi
+        choice = blame.argmax(axis=0)
+        wide = np.flatnonzero(~at_ends & ~blurred)
+        if len(wide) and (len(self.outputs) > 1 or self.kind != "gain"):
+            angle = angle[..., wide].reshape(*[2] * (r + 1), -1)
+            logs = np.log(sizes[..., wide] + 1e-300).reshape(angle.shape)
+            spreads, tilts = np.empty((2, r + 1, len(wide)))
+            for k in range(r + 1):
+                step = np.abs(np.diff(angle, axis=k)).reshape(-1, len(wide))
+                spreads[k] = np.minimum(step, 2 * np.pi - step).mean(axis=0)
+                tilts[k] = np.diff(logs, axis=k).reshape(-1, len(wide)).mean(axis=0)
+            choice[wide] = spreads.argmax(axis=0)
+            if self.kind == "gain":  # cut where the angle is halved
+                tilt = tilts[choice[wide], np.arange(len(wide))]
+                share[rest[wide]] = np.clip(1 / (1 + np.exp(tilt)), 0.1, 0.9)
+        verdict[rest] = np.where(choice == r, FREQUENCY, choice)
+        return verdict, share
+
+
+class _Hadamard:
+    """How far a determinant is from its chord, when each column moves along a segment and has an error."""
+
+    def __init__(self) -> None:
+        self.volume: Any = 1.0
+        self.error: Any = 0.0
+        self.first: Any = 0.0
+        self.second: Any = 0.0
+
+    def add(self, norm: Array, error: Any, change: Array) -> None:
+        self.error = self.error * (norm + error) + self.volume * (error + ROUNDING * norm)
+        self.second = self.second * norm + self.first * change
+        self.first = self.first * norm + self.volume * change
+        self.volume = self.volume * norm
+
+    @property
+    def radius(self) -> Array:
+        return self.error + self.second / 4
+
+
+def _norm(z: Array) -> Array:
+    return np.sqrt((z.real**2 + z.imag**2).sum(axis=0))

@@ -1,0 +1,163 @@
+"""Gain, phase, delay and disk margins, for one loop at a time and for all at once."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from margins.disks import disk_margin
+from margins.loops import Loops, Margin
+from margins.sweep import Sweep
+
+from ...errors import InputError, choice
+from ...models import PID, Plant, System, loop_gain, loop_stability
+from .margins_result import Interval, LoopsOff, Margins, loose_bounds
+from .shared import STATUS, deadline_after, load_loop, transposed
+
+_ALL_SUBSETS = 6  # with more loops, only one or two are switched off
+
+
+def loop_margins(
+    plant: Any, controller: Any = None, *, at: str = "inputs", method: str = "exact", multiloop: bool = True,
+    uncertainty: Any = None, time_limit: float | None = 60.0,
+) -> Margins:  # fmt: skip
+    """How far gains, phases and delays may change before the loop is unstable, with exact dead time.
+
+    Parameters
+    ----------
+    plant, controller
+        Anything that `load_plant` and `load_controller` take, or a `System`. Without a controller, `plant` is
+        the loop gain itself, closed by unit negative feedback.
+    at
+        Where the loops are cut: at the plant's "inputs" or "outputs".
+    method
+        "exact" works in the frequency domain (Wang et al., 4.4). "lmi" takes the common delay and phase
+        margins from delay-dependent LMIs (4.3), which is slower and more cautious.
+    multiloop
+        False leaves out the common margins and the loops switched off, which take most of the time.
+    uncertainty
+        A relative model error at the cut, for `robust_stability`.
+    time_limit
+        Seconds after which the searches settle for wider bounds.
+
+    Examples
+    --------
+    >>> result = loop_margins("exp(-s)/s", PID(kp=0.5))
+    >>> round(result.gain[0].high, 4), round(result.common_phase, 4), round(result.common_delay, 4)
+    (3.1416, 1.0708, 2.1416)
+    """
+    at, method = choice("at", at, ("inputs", "outputs")), choice("method", method, ("exact", "lmi"))
+    deadline = deadline_after(time_limit)
+    G, K = _unit_loop(plant) if controller is None else load_loop(plant, controller)
+    names = tuple(G.inputs if at == "inputs" else G.outputs)
+    verdict = loop_stability(G, K)
+    result = Margins(
+        STATUS[verdict.stable], verdict.stable, verdict.reason, at, method, names,
+        plant=None if isinstance(G.model, System) else G, controller=K if isinstance(K, PID) else None,
+    )  # fmt: skip
+    if not verdict.stable:
+        return result
+    L = _cut(G, K, at)
+    found: dict[str, Any] = {}
+    try:
+        sweep = Sweep(L, np.eye(len(names)))
+        bounds = _one_at_a_time(sweep, deadline)
+        if multiloop or method == "lmi":
+            bounds |= _all_at_once(sweep, bounds, deadline)
+            found["loops_off"] = () if controller is None else tuple(_loops_off(G, K, at, deadline))
+    except KeyboardInterrupt:
+        return dataclasses.replace(result, status="interrupted")
+    warnings = loose_bounds(bounds, names)
+    if "common_gain" in bounds:
+        found |= {key: bounds[key].lower for key in ("common_phase", "common_delay", "common_disk")}
+        found["common_gain"] = Interval(1 / bounds["common_gain"].lower, bounds["common_gain"].lower)
+    gains = zip(bounds["gain_down"], bounds["gain_up"], strict=True)
+    return dataclasses.replace(
+        result,
+        status="time_limit" if time.monotonic() > deadline else "stable",
+        gain=tuple(Interval(1 / down.value, up.value) for down, up in gains),
+        bounds=bounds,
+        warnings=tuple(warnings),
+        sweep=sweep,
+        **{key: tuple(x.value for x in bounds[key]) for key in ("phase", "delay", "disk")},
+        **found,
+    )
+
+
+def _unit_loop(loop: Any) -> tuple[Plant, PID | System]:
+    from ...files import load_plant
+
+    L = Plant(loop) if isinstance(loop, System) else load_plant(loop)
+    if L.shape[0] != L.shape[1]:
+        raise InputError(
+            f"A loop gain is square, and this is {L.shape[0]}x{L.shape[1]}. Give the controller too."
+        )
+    return L, PID(kp=np.eye(L.shape[0]))
+
+
+def _cut(G: Plant, K: PID | System, at: str) -> System:
+    """The loop gain seen from the plant's inputs, K·G, or from its outputs, G·K."""
+    try:
+        return loop_gain(G.system, K) if at == "outputs" else loop_gain(G.system.T, transposed(K)).T
+    except InputError:
+        raise InputError(
+            f"An ideal derivative makes the loop improper when it is cut at the plant's {at}. Give it a filter "
+            "(tf > 0), or take the margins at the other side."
+        ) from None
+
+
+def _one_at_a_time(sweep: Sweep, deadline: float) -> dict[str, Any]:
+    each = [Loops(sweep, [k], deadline) for k in range(len(sweep.gain))]
+    phases = tuple(loop.phase() for loop in each)
+    return {
+        "gain_down": tuple(loop.gain(up=False) for loop in each),
+        "gain_up": tuple(loop.gain(down=False) for loop in each),
+        "phase": phases,
+        "delay": tuple(loop.delay(phase=phase) for loop, phase in zip(each, phases, strict=True)),
+        "disk": tuple(disk_margin(sweep, loop.moving, deadline) for loop in each),
+    }
+
+
+def _all_at_once(sweep: Sweep, single: dict[str, Any], deadline: float) -> dict[str, Margin]:
+    loops = Loops(sweep, list(range(len(sweep.gain))), deadline)
+    if len(sweep.gain) == 1:
+        gain = min(single["gain_up"][0], single["gain_down"][0], key=lambda x: x.lower)
+        return {"common_gain": gain} | {f"common_{key}": single[key][0] for key in ("phase", "delay", "disk")}
+    disk, phase = disk_margin(sweep, loops.moving, deadline), loops.phase()
+    return {
+        "common_gain": loops.gain(),
+        "common_phase": phase,
+        "common_delay": loops.delay(phase=phase),
+        "common_disk": disk,
+    }
+
+
+def _loops_off(G: Plant, K: PID | System, at: str, deadline: float) -> Iterator[LoopsOff]:
+    count = K.shape[at == "outputs"]
+    for size in range(1, count + 1 if count <= _ALL_SUBSETS else 3):
+        for off in itertools.combinations(range(count), size):
+            on = ~np.isin(np.arange(count), off)
+            rest = _switched(K, on) if at == "inputs" else transposed(_switched(transposed(K), on))
+            left = deadline - time.monotonic()
+            yield LoopsOff(off, loop_stability(G, rest, left).stable if left > 0 else None)
+
+
+def _switched(K: PID | System, on: Any) -> PID | System:
+    """The controller with only its outputs `on`, less the states that then reach none of them."""
+    if isinstance(K, PID):
+        return PID(K.kp * on[:, None], K.ki * on[:, None], K.kd * on[:, None], K.tf)
+    K = np.diag(1.0 * on) @ K
+    (m, p), n = K.shape, K.order
+    link = np.block([[K.A, K.B[:, p:]], [K.C[m:], K.D[m:, p:]]]) != 0
+    seen = np.hstack([K.C[:m], K.D[:m, p:]]).any(axis=0)
+    for _ in range(len(link)):
+        seen = seen | seen @ link
+    x, rows, columns = seen[:n], np.r_[np.ones(m, bool), seen[n:]], np.r_[np.ones(p, bool), seen[n:]]
+    return System(
+        K.A[x][:, x], K.B[x][:, columns], K.C[rows][:, x], K.D[rows][:, columns], K.delays[seen[n:]]
+    )
