@@ -27,11 +27,12 @@ _EXPORTS = {
         "to_scipy",
     ),
     "simulation": ("Simulation", "Step", "simulate"),
-    "analysis": ("Analysis", "Pairing", "analyze", "pair"),
+    "analysis": ("Analysis", "Margins", "Pairing", "analyze", "loop_margins", "pair"),
     "tuning": ("Design", "design"),
     "models.lure": ("Lure",),
     "files.lure": ("load_lure",),
     "tuning.sync": ("Synchronization", "synchronize"),
+    "structures": ("Learning", "Structure", "load_structure", "structure"),
     "report": ("write_report",),
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
