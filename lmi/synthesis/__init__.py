@@ -1,0 +1,28 @@
+"""Static output feedback and PID synthesis (Wang et al., chapter 7), in the book's sign: u = +K y."""
+
+from lmi.synthesis.balancing import balance
+from lmi.synthesis.bounds import full_order_bound, full_order_problem, obstacle, out_of_reach
+from lmi.synthesis.certificate import Certificate, certify
+from lmi.synthesis.feedback import ClosedLoop, Iteration, OpenLoop, Outcome, Task
+from lmi.synthesis.methods import METHODS, search
+from lmi.synthesis.norms import closed_loop_norm
+from lmi.synthesis.pid import PIDForm
+
+__all__ = [
+    "METHODS",
+    "Certificate",
+    "ClosedLoop",
+    "Iteration",
+    "OpenLoop",
+    "Outcome",
+    "PIDForm",
+    "Task",
+    "balance",
+    "certify",
+    "closed_loop_norm",
+    "full_order_bound",
+    "full_order_problem",
+    "obstacle",
+    "out_of_reach",
+    "search",
+]

@@ -1,0 +1,139 @@
+"""Units and a state basis in which the data are of order one, whatever the user's were."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import matrix_balance, solve_continuous_lyapunov
+
+from lmi.synthesis.feedback import Array, Iteration, OpenLoop, Outcome, Task
+
+
+@dataclass(frozen=True, eq=False)
+class Balanced:
+    """A task in balanced units, and the factors that take its gains, norms and rates back."""
+
+    task: Task
+    gain: Array
+    level: float
+    rate: float
+
+    def restore(self, outcome: Outcome) -> Outcome:
+        """The outcome in the user's units."""
+        factors = {"start": 1.0, "margin": 1.0, "shift": self.rate, "abscissa": self.rate, "norm": self.level}
+        history = tuple(Iteration(x.phase, float(x.value * factors[x.phase])) for x in outcome.history)
+        return Outcome(outcome.status, tuple(K * self.gain for K in outcome.gains), history)
+
+
+def balance(task: Task) -> Balanced:
+    """Scale time, u, y, w and z by the frequency response, and take a balanced realization."""
+    plant, core = evened(task.plant), evened(task.core)
+    rate = float(np.exp(np.log(rates(core.A)).mean()))
+    u, y = signal_sizes(core, rate)
+    plant = plant.scaled(u, y, rate=rate)
+    size = _response_size(plant, 1.0)
+    (nz, nw), (dw, dz) = plant.D11.shape, task.uncertain
+    w = 1 / (_largest(size[nz:, dw:nw]) or 1.0)
+    z = _largest(size[dz:nz, nw:]) or _largest(size[dz:nz, dw:nw]) * w or 1.0
+    # The two ends of the uncertainty share one size, so that its bound stays at one.
+    shared = np.sqrt((_largest(size[:dz, nw:]) or 1.0) / (_largest(size[nz:, :dw]) or 1.0))
+    sizes = np.where(np.arange(nw) < dw, shared, w), np.where(np.arange(nz) < dz, shared, z)
+    level = z / w * (np.sqrt(rate) if task.norm == "h2" else 1.0)
+    gain = np.outer(u, 1 / y)
+    scaled = replace(
+        task,
+        plant=balanced_basis(plant.scaled(w=sizes[0], z=sizes[1])),
+        core=balanced_basis(core.scaled(u, y, rate=rate)),
+        limit=task.limit / gain,
+        gamma=None if task.gamma is None else task.gamma / level,
+        decay=task.decay / rate,
+    )
+    return Balanced(scaled, gain, float(level), rate)
+
+
+def rates(A: Array) -> Array:
+    """The sizes of the poles, rising, less those that rounding may have split off the origin. Never empty."""
+    poles = np.linalg.eigvals(A)
+    poles = poles[np.argsort(np.abs(poles))]
+    sizes, scale = np.abs(poles), np.linalg.norm(A)
+    # A k-fold pole at zero scatters by the k-th root of the rounding error, but its mean stays put.
+    at_zero = [
+        k
+        for k in range(1, len(A) + 1)
+        if abs(poles[:k].sum()) <= 1e-11 * scale and sizes[k - 1] <= scale * 1e-14 ** (1 / min(k, 4))
+    ]
+    kept = sizes[max(at_zero, default=0) :]
+    return kept if len(kept) else np.ones(1)
+
+
+def signal_sizes(plant: OpenLoop, rate: float) -> tuple[Array, Array]:
+    """Sizes of u and y that even out the rows and columns of the response near the frequency `rate`."""
+    nz, nw = plant.D11.shape
+    size = _response_size(plant, rate)[nz:, nw:]
+    u = np.ones(size.shape[1])
+    for _ in range(30):
+        y = _or_one(np.linalg.norm(size * u, axis=1))
+        u = 1 / _or_one(np.linalg.norm(size / y[:, None], axis=0))
+    common = np.exp(np.log(u).mean())  # only the ratio of u to y matters, and it must not drift
+    return u / common, y / common
+
+
+def evened(plant: OpenLoop) -> OpenLoop:
+    """The plant with each state scaled by a power of two, which is exact."""
+    n = len(plant.A)
+    M = np.zeros((n + 1, n + 1))
+    M[:n, :n] = np.abs(plant.A) * (1 - np.eye(n))
+    B, C = np.abs(np.hstack([plant.B1, plant.B2])), np.abs(np.vstack([plant.C1, plant.C2]))
+    typical = np.median(rates(plant.A))
+    M[:n, n] = typical * (B / _or_one(B.max(axis=0))).max(axis=1)
+    M[n, :n] = typical * (C.T / _or_one(C.max(axis=1))).max(axis=1)
+    d = matrix_balance(M, permute=False, separate=True)[1][0][:n]
+    return plant.in_basis(np.diag(d), np.diag(1 / d))
+
+
+def balanced_basis(plant: OpenLoop) -> OpenLoop:
+    """The plant in the basis that balances its Gramians, after a shift that makes it stable."""
+    shift = 1.5 * max(np.linalg.eigvals(plant.A).real.max(), 0.0) + 0.3
+    A = plant.A - shift * np.eye(len(plant.A))
+    B, C = np.hstack([plant.B1, plant.B2]), np.vstack([plant.C1, plant.C2])
+    return plant.in_basis(*balancing_transform(A, B, C))
+
+
+def balancing_transform(A: Array, B: Array, C: Array) -> tuple[Array, Array]:
+    """T and its inverse for a stable system. A floor under the Gramians keeps hidden states in."""
+
+    def root(M: Array, N: Array) -> Array:
+        values, vectors = np.linalg.eigh(gramian(M, N))
+        return vectors * np.sqrt(np.maximum(values, 1e-9 * values[-1] if values[-1] > 0 else 1.0))
+
+    R, L = root(A, B), root(A.T, C.T)
+    U, hankel, Vt = np.linalg.svd(L.T @ R)
+    T = R @ Vt.T / np.sqrt(hankel)
+    return T, np.linalg.inv(T)
+
+
+def gramian(A: Array, B: Array) -> Array:
+    """W with A W + W A' + B B' = 0."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # about poles near the axis, which callers judge
+        W = solve_continuous_lyapunov(A, -B @ B.T)
+    return (W + W.T) / 2
+
+
+def _response_size(plant: OpenLoop, rate: float) -> Array:
+    """The mean magnitude of [z; y] over [w; u], right of the axis so that no undamped pole is hit."""
+    s = rate * np.array([0.3, 1.0, 3.0]) * (0.2137 + 1j)
+    B, C = np.hstack([plant.B1, plant.B2]), np.vstack([plant.C1, plant.C2])
+    X = np.linalg.solve(s[:, None, None] * np.eye(len(B)) - plant.A, B[None])
+    size = np.abs(C @ X + np.block([[plant.D11, plant.D12], [plant.D21, plant.D22]])).mean(axis=0)
+    return np.where(size > 1e-13 * (np.abs(C) @ np.abs(X)).mean(axis=0), size, 0.0)
+
+
+def _largest(M: Array) -> float:
+    return float(M.max(initial=0.0))
+
+
+def _or_one(sizes: Array) -> Array:
+    return np.where(sizes > 0, sizes, 1.0)

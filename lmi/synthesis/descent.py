@@ -1,0 +1,217 @@
+"""Multi-start non-smooth descent: BFGS on the spectral abscissa, then a race of the starts on the norm."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+from scipy.linalg import solve_continuous_are
+
+from lmi.synthesis.balancing import gramian, rates, signal_sizes
+from lmi.synthesis.bfgs import Function, bfgs
+from lmi.synthesis.feedback import Array, Iteration, OpenLoop, Outcome, Task
+from lmi.synthesis.landscape import Landscape, OutOfTime
+
+_MOST_WORK = 6e6
+_NEGLIGIBLE = 1e-9  # a norm that counts as zero, in balanced units
+_GOOD_DECAY = 0.2  # where mere stabilization stops, relative to the plant's mean rate
+
+
+class _Enough(Exception):
+    """The level asked for is met."""
+
+
+class _Run:
+    """A descent on the norm from one start, which can be resumed."""
+
+    def __init__(self, land: Landscape, x: Array, sizes: Array) -> None:
+        self.land, self.x, self.sizes = land, x, sizes
+        self.value, self.converged = math.inf, False
+        self.iterates = self._with_restarts(land.norm())
+
+    def _with_restarts(self, function: Function) -> Iterator[None]:
+        """BFGS stalls once its matrix is singular to rounding, and a fresh one often goes on."""
+        land = self.land
+        for restart in itertools.count():
+            before = self.value
+            steps = land.steps(0.3 * np.abs(self.x) + (0.03 if restart else 0.3) * self.sizes)
+            for self.x, self.value in bfgs(function, self.x, steps, 3e-6):  # noqa: B020
+                yield
+            decay = land.task.decay
+            if decay and land.weight < 1e3 and land.abscissa()(self.x, math.inf)[0] > -decay:
+                land.weight *= 4
+            elif not before - self.value > 2e-5:
+                return
+
+    def advance(self, work: float) -> None:
+        land, end = self.land, self.land.meter.work + work
+        for _ in self.iterates:
+            if land.trail and land.trail[-1][0] < max(0.998 * (land.task.gamma or 0.0), _NEGLIGIBLE):
+                raise _Enough
+            if land.meter.work > end:
+                return
+        self.converged = True
+
+
+class _Descent:
+    def __init__(self, task: Task, seed: int, effort: float, progress: Callable[[str], None]) -> None:
+        self.task, self.land, self.random = task, Landscape(task), np.random.default_rng(seed)
+        self.progress = progress
+        n, unknowns = len(task.plant.A), int(task.free.sum())
+        evaluation = (350 + 1.5 * n * n) * {"hinf": 1.0, "peak": 2.0}.get(task.norm, 0.5)
+        # A large plant gets the work of a thousand evaluations, however long that takes.
+        self.budget = effort * min(evaluation * (2000 + 330 * unknowns), max(_MOST_WORK, 1000 * evaluation))
+        self.history: list[Iteration] = []
+        self.runs: list[_Run] = []
+        self.fastest: tuple[float, Array | None] = (-task.decay, None)
+
+    @property
+    def spent(self) -> float:
+        return self.land.meter.work / self.budget
+
+    def explore(self, starts: Iterable[tuple[Array, Array]]) -> None:
+        """Give each start a short run, until enough of them agree or half of the work is spent."""
+        for count, (K, sizes) in enumerate(starts, 1):
+            sizes = sizes[self.task.free]
+            x = self.stabilize(self.land.point(K), sizes)
+            if x is not None and self.task.norm != "none":
+                self.runs.append(_Run(self.land, x, sizes))
+                self.advance(self.runs[-1], self.budget / 36)
+            self.progress(f"start {count}: {len(self.runs)} stable, {min(self.spent, 1):.0%} of the effort")
+            if self.task.norm == "none" and self.fastest[1] is not None:
+                if count >= 4 or self.fastest[0] < -_GOOD_DECAY:
+                    return
+            elif self.spent > (0.45 if self.runs else max(1.5, 2e6 / self.budget)) or self.agreed():
+                return
+
+    def agreed(self) -> bool:
+        same = sum(run.converged and run.value < self.land.best + 1e-4 for run in self.runs)
+        return len(self.runs) >= 12 and same >= max(6, 0.4 * len(self.runs))
+
+    def race(self) -> bool:
+        """Give ever more work to ever fewer runs, then shake the winner. True if it converged."""
+        end = max(1.0, self.spent + 0.4)
+        for count in (6, 3, 1):
+            leaders = sorted(self.runs, key=lambda run: run.value)[:count]
+            share = (end - self.spent) * (0.3 if count > 1 else 1.0) / len(leaders)
+            for run in leaders:
+                self.advance(run, share * self.budget)
+        best = min(self.runs, key=lambda run: run.value)
+        failures = 0
+        while self.spent < end and failures < (2 if self.agreed() else 12):
+            noise = self.random.standard_normal(len(best.x)) * 10 ** self.random.uniform(-1.5, 0)
+            x = self.stabilize(
+                best.x + noise * self.land.steps(np.abs(best.x) + 0.1 * best.sizes), best.sizes
+            )
+            failures += 1
+            if x is not None:
+                run = _Run(self.land, x, best.sizes)
+                self.advance(run, min(end - self.spent, 0.2) * self.budget)
+                if run.value < best.value - 1e-4:
+                    self.advance(run, (end - self.spent) * self.budget)
+                    best, failures = run, 0
+        return best.converged
+
+    def advance(self, run: _Run, work: float) -> None:
+        try:
+            run.advance(work)
+        finally:
+            if self.land.trail and (line := Iteration("norm", self.land.trail[-1][0])) not in self.history:
+                self.history.append(line)
+
+    def stabilize(self, x: Array, sizes: Array) -> Array | None:
+        """A point near x whose poles decay as fast as the task demands, if one is found."""
+        land, task = self.land, self.task
+        needed = -max(1.001 * task.decay, land.least_decay)
+        goal = needed - (_GOOD_DECAY if task.norm == "none" else 0.0)
+        abscissa, end = land.abscissa(), land.meter.work + self.budget / 8
+
+        def lowered(function: Function, x: Array, count: int, target: float = -math.inf) -> Array:
+            steps = land.steps(0.3 * (np.abs(x) + sizes))
+            for x, value in itertools.islice(bfgs(function, x, steps, 1e-6), count):  # noqa: B020
+                if value < target or land.meter.work > end:
+                    break
+            return x
+
+        x = lowered(abscissa, x, 60 + 4 * len(x), goal)
+        value = abscissa(x, math.inf)[0]
+        gap, y, reached = 0.3 * (abs(value) + task.decay) + 1e-3, x, value
+        for _ in range(12):
+            if value < goal or not math.isfinite(reached) or land.meter.work > end:
+                break
+            y = lowered(land.smoothed(reached + gap), y, 25)
+            before, reached = reached, abscissa(y, math.inf)[0]
+            gap *= 0.8 if before - reached > gap else 0.35
+            if reached < value:
+                x, value = y, reached
+        if not self.runs and math.isfinite(value):
+            self.history.append(Iteration("abscissa", value))
+        if value < min(self.fastest[0], -1e-10):
+            self.fastest = (value, land.gain(x))
+        return x if value < min(-task.decay, -1e-10) else None
+
+    def starts(self, given: Iterable[Array]) -> Iterator[tuple[Array, Array]]:
+        """Gains and their usual sizes: those given, nearly zero, projected Riccati gains, and random ones."""
+        core, random = self.task.core, self.random
+        ones = np.ones(self.task.free.shape)
+        for K in given:
+            yield K, 0.1 * ones
+        yield 1e-3 * random.standard_normal(ones.shape), ones
+        low, high = np.log(rates(core.A)[[0, -1]])
+        for k in itertools.count():
+            self.land.meter.eigenvalues(len(core.A), 25)
+            if (
+                k % 4 == 0
+                and (K := _projected(core, 10.0 ** ((0, 2, -2, 4)[k // 4 % 4]), self.task.decay)) is not None
+            ):
+                if k < 16:
+                    yield K, 0.3 * ones
+            u, y = signal_sizes(core, math.exp(random.uniform(low, high + 1)) if k % 2 else 1.0)
+            sizes = np.outer(u, 1 / y)
+            yield sizes * random.standard_normal(ones.shape) * 10 ** random.uniform(-1.5, 1), sizes
+
+
+def _projected(plant: OpenLoop, weight: float, decay: float) -> Array | None:
+    """The output feedback nearest to an optimal state feedback, on the states that this one visits."""
+    A, B, C = plant.A + decay * np.eye(len(plant.A)), plant.B2, plant.C2
+    try:
+        P = solve_continuous_are(A, B, weight * (C.T @ C + 1e-3 * np.eye(len(A))), np.eye(B.shape[1]))
+        W = gramian(A - B @ B.T @ P, np.eye(len(A)))
+        return plant.actual(-B.T @ P @ W @ C.T @ np.linalg.pinv(C @ W @ C.T, rcond=1e-8))
+    except (np.linalg.LinAlgError, ValueError):
+        return None
+
+
+def descend(
+    task: Task,
+    *,
+    starts: Iterable[Array] = (),
+    rescue: Callable[[], Iterable[Array]] = tuple,
+    seed: int = 0,
+    effort: float = 1.0,
+    progress: Callable[[str], None] = lambda _: None,
+) -> Outcome:
+    """Search a balanced task. It ends by counted work or by convergence, unless a time limit comes first.
+
+    `starts` are tried first. `rescue` gives costly ones, and is called only if no other could be stabilized.
+    """
+    search = _Descent(task, seed, effort, progress)
+    try:
+        with np.errstate(all="ignore"):
+            search.explore(search.starts(starts))
+            if search.fastest[1] is None:
+                search.land.meter.work = 0.0
+                search.explore((K, np.ones(K.shape)) for K in rescue())
+            status = "optimal" if search.runs and search.race() else "feasible"
+    except _Enough:
+        status = "optimal" if task.gamma is None else "feasible"
+    except OutOfTime:
+        status = "time_limit"
+    except KeyboardInterrupt:
+        status = "interrupted"
+    gains = [K for _, K in reversed(search.land.trail)]
+    gains += [] if search.fastest[1] is None else [search.fastest[1]]
+    status = "not_found" if not gains and status in ("optimal", "feasible") else status
+    return Outcome(status, tuple(gains), tuple(search.history))

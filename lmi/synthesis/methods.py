@@ -1,0 +1,161 @@
+"""The methods by name, in the user's units."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from lmi.size import require_fit
+from lmi.solving import time_left
+from lmi.synthesis.balancing import balance
+from lmi.synthesis.bounds import single_gains
+from lmi.synthesis.descent import descend
+from lmi.synthesis.feedback import Array, Iteration, Outcome, Task
+from lmi.synthesis.iterations import Iterations, alternating, restricting, robust_stability
+from lmi.synthesis.norms import achieved, spectral_abscissa, weights
+from lmi.synthesis.programs import Form
+
+METHODS = {
+    "auto": ("hinf", "h2", "peak", "none"),
+    "ilmi": ("hinf", "h2", "peak", "none"),
+    "alternating": ("hinf", "h2", "none"),
+    "descriptor": ("hinf", "none"),
+    "robust": ("hinf",),
+}
+"""The norms that each method takes."""
+
+_MOST_RESCUED = 14  # states
+_CUT_SHORT = ("time_limit", "interrupted")
+
+Progress = Callable[[str], None]
+
+
+def search(
+    task: Task, method: str = "auto", *, starts: Iterable[Array] = (), seed: int = 0, effort: float = 1.0,
+    progress: Progress = lambda _: None,
+) -> Outcome:  # fmt: skip
+    """Gains for a task. The solver and the time limit are those of the enclosing `lmi.using`.
+
+    Parameters
+    ----------
+    starts
+        Gains that "auto" tries first.
+    effort
+        A factor on the work of "auto", and on the iteration counts of the others.
+
+    Examples
+    --------
+    >>> from lmi.synthesis import OpenLoop
+    >>> plant = OpenLoop.of([[0]], [[1]], [[1]], B1=[[1]], C1=[[1], [0]], D12=[[0], [1]])
+    >>> search(Task.of(plant, "h2")).gains[0].round(2).tolist()
+    [[-1.0]]
+    """
+    if task.norm not in METHODS[method]:
+        raise ValueError(
+            f"The method '{method}' takes the norms {', '.join(METHODS[method])}, not '{task.norm}'."
+        )
+    balanced = balance(task)
+    task = balanced.task
+    if method != "auto":
+        return balanced.restore(_by_lmis(task, method, effort, progress))
+    starts = [K / balanced.gain for K in starts]
+    if task.free.sum() == 1 and not task.core.direct:
+        starts += [
+            K for K in single_gains(task)[2::5] if spectral_abscissa(task.core.close(K).A) < -task.decay
+        ]
+    run = _robust_descent if task.uncertain[0] else _descent
+    return balanced.restore(run(task, starts, seed, effort, progress))
+
+
+def keeps_structure(task: Task) -> bool:
+    """Whether the zeros and bounds of the gain carry over to the effective gain, as eq. 7.5 needs."""
+    free, loop = task.free, task.core.D22 != 0
+    if not (free @ loop @ free).any():
+        return True
+    return not (free @ loop @ free & ~free).any() and not np.isfinite(task.limit[free]).any()
+
+
+def _by_lmis(task: Task, method: str, effort: float, progress: Progress) -> Outcome:
+    n, m = task.plant.B2.shape
+    order = n + 2 * m + (0 if task.norm == "none" else sum(task.plant.D11.shape))
+    orders = [order, order, 2 * n] if method == "alternating" else [order, n + len(task.plant.C1)]
+    require_fit(orders, n * n, "Use the method 'auto', or reduce the model.", limit=7e8)
+    descriptor = method == "descriptor" or (method == "robust" and task.core.direct)
+    if not descriptor and not keeps_structure(task):
+        raise ValueError(
+            f"The method '{method}' changes variables to remove the direct path from u to y, which would lose "
+            "the zeros and bounds of the gains. Use 'auto' or 'descriptor'."
+        )
+    first = robust_stability(task) if task.uncertain[0] else task
+    for guarded in (False, True):
+        run = Iterations(first, Form(descriptor, guarded), effort, progress)
+        outcome = run.outcome(alternating if method == "alternating" else restricting)
+        if outcome.gains or not run.ill_posed or descriptor:
+            break
+    if first is task:
+        return outcome
+    if outcome.status in _CUT_SHORT or not run.level < 1:
+        return _short_of_robust(outcome, run.level < 1)
+    run.task, run.gains, run.history = task, run.gains[-1:], _without_levels(run.history)
+    run.level = achieved(task, run.gains[-1])[0]
+    return run.outcome(Iterations.lower)
+
+
+def _descent(task: Task, starts: list[Array], seed: int, effort: float, progress: Progress) -> Outcome:
+    def by_complementarity() -> tuple[Array, ...]:
+        if len(task.core.A) > _MOST_RESCUED or time_left() < 3 or not keeps_structure(task):
+            return ()
+        run = Iterations(replace(task, norm="none"), Form(), 0.3 * effort, progress)
+        if run.outcome(alternating).status == "interrupted":
+            raise KeyboardInterrupt
+        return (*run.gains, *run.rejected)
+
+    return descend(
+        task, starts=starts, rescue=by_complementarity, seed=seed, effort=effort, progress=progress
+    )
+
+
+def _robust_descent(task: Task, starts: list[Array], seed: int, effort: float, progress: Progress) -> Outcome:
+    """Reach robust stability, then take turns: scale by the level and its multiplier, and descend on that."""
+    outcome = _descent(robust_stability(task), starts, seed, effort, progress)
+    level, rho = achieved(task, outcome.gains[0]) if outcome.gains else (math.inf, 1.0)
+    if outcome.status in _CUT_SHORT or math.isinf(level):
+        return _short_of_robust(outcome, math.isfinite(level))
+    gains, history = [outcome.gains[0]], [*_without_levels(outcome.history), Iteration("norm", level)]
+    status, leap = "feasible", 0.5
+    try:
+        for turn in range(math.ceil(16 * effort)):
+            if level < (task.gamma or 0.0):
+                break
+            w, z = weights(task.plant.D11.shape, task.uncertain, (1 - leap) * level, rho)
+            scaled = replace(task, plant=task.plant.scaled(w=w, z=z), gamma=None, uncertain=(0, 0))
+            outcome = descend(scaled, starts=gains[:1], seed=seed + turn, effort=0.15 * effort)
+            if outcome.status in _CUT_SHORT:
+                status = outcome.status
+                break
+            before, new = level, achieved(task, outcome.gains[0]) if outcome.gains else (level, rho)
+            if new[0] < level:
+                (level, rho), gains = new, [outcome.gains[0], *gains]
+                history.append(Iteration("norm", level))
+            if level > 0.998 * before and leap < 0.01:
+                status = "optimal"
+                break
+            leap = min(0.5, 1 - level / before) if level < before else leap / 8
+    except KeyboardInterrupt:
+        status = "interrupted"
+    return Outcome(status, tuple(gains), tuple(history))
+
+
+def _short_of_robust(outcome: Outcome, robustly_stable: bool) -> Outcome:
+    status = outcome.status if outcome.status in _CUT_SHORT else "not_found"
+    return Outcome(
+        status, outcome.gains[:1] if robustly_stable else (), tuple(_without_levels(outcome.history))
+    )
+
+
+def _without_levels(history: Iterable[Iteration]) -> list[Iteration]:
+    """Levels on the uncertainty's channel are renamed, since they are not the norm asked for."""
+    return [Iteration("margin", x.value) if x.phase == "norm" else x for x in history]
