@@ -50,8 +50,8 @@ class Integrity:
 class Dris:
     """One loop's decomposed relative interaction sequence.
 
-    `ri[k]` is its RI once the loops `failed[:k]` are open, and `factors[k]` is what `failed[k]` takes from it.
-    An RI is NaN where the loops that stay closed are singular.
+    `ri[k]` is its RI once the loops `failed[:k]` are open, and `factors[k]` is what `failed[k]` takes from
+    it. An RI is NaN where the loops that stay closed are singular.
     """
 
     loop: int

@@ -5,11 +5,14 @@ from __future__ import annotations
 import heapq
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING
 
-import networkx as nx
 import numpy as np
 
 from .structure import Array, assignment
+
+if TYPE_CHECKING:  # networkx is slow to load, and most commands never search
+    import networkx as nx
 
 Matching = tuple[int, ...]
 Conflict = Callable[[Matching], Sequence[int]]
@@ -18,6 +21,8 @@ Conflict = Callable[[Matching], Sequence[int]]
 
 def pair_graph(weights: Array) -> nx.Graph:
     """Nodes ("y", i) and ("u", j), with an edge for each finite weight."""
+    import networkx as nx
+
     graph = nx.Graph()
     graph.add_nodes_from((("y", i) for i in range(weights.shape[0])), bipartite=0)
     graph.add_nodes_from((("u", j) for j in range(weights.shape[1])), bipartite=1)
@@ -32,6 +37,8 @@ def pair_graph(weights: Array) -> nx.Graph:
 
 def bottleneck(graph: nx.Graph) -> tuple[list[int], list[int]]:
     """The outputs that compete for too few inputs, and those inputs (Hall's theorem); empty if none do."""
+    import networkx as nx
+
     outputs = [node for node in graph if node[0] == "y"]
     partner = nx.bipartite.hopcroft_karp_matching(graph, outputs)
     alternating = nx.DiGraph([*graph.edges(outputs), *((partner[y], y) for y in outputs if y in partner)])
@@ -41,6 +48,8 @@ def bottleneck(graph: nx.Graph) -> tuple[list[int], list[int]]:
 
 
 def _weights(graph: nx.Graph) -> Array:
+    import networkx as nx
+
     n = len(graph) // 2
     return nx.to_numpy_array(graph, nonedge=np.inf)[:n, n:]
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
 
 from .structure import (
     ROUNDING,
@@ -86,8 +85,8 @@ def _assembled(G: Array, fill: float, part: Callable[[Group], Array]) -> Array:
 def rga(G: Any) -> Array:
     """The relative gain array of a matrix, or of each in a stack of frequency responses.
 
-    With more inputs than outputs it takes the pseudoinverse, and then depends on the units of the inputs; with
-    more outputs, on theirs. A singular gain matrix raises SingularError, and a singular response gives NaN.
+    With more inputs than outputs it takes the pseudoinverse, and then depends on the units of the inputs;
+    with more outputs, on theirs. A singular gain matrix raises SingularError; a singular response gives NaN.
 
     Examples
     --------
@@ -229,6 +228,8 @@ def least_condition_number(G: Any) -> float:
 
 
 def _least_condition(G: Array) -> float:
+    from scipy.optimize import minimize
+
     n, best = len(G), np.inf
 
     def smoothed(x: Array, q: float) -> tuple[float, Array]:

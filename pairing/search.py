@@ -55,8 +55,8 @@ class Obstacle:
 class Ranking:
     """The candidates, best first.
 
-    `status` is optimal, infeasible (proved), time_limit or interrupted; or, where the search reached its bound
-    on work or could not prove integrity, feasible or not_found.
+    `status` is optimal, infeasible (proved), time_limit or interrupted; or, where the search reached its
+    bound on work or could not prove integrity, feasible or not_found.
     """
 
     status: str
@@ -65,7 +65,7 @@ class Ranking:
 
 
 def pair_weights(relative_gains: Array) -> Array:
-    """What each pair adds to the RGA number. Since all gains above 1 add the same, the nearer to 1 wins a tie."""
+    """What each pair adds to the RGA number. All gains above 1 add the same; the nearer to 1 wins a tie."""
     size = np.abs(relative_gains)
     return np.abs(relative_gains - 1) - size + 1e-7 * np.abs(np.log(np.maximum(size, 1e-9)))
 

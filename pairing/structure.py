@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import connected_components
 
 Array = NDArray[Any]
@@ -82,6 +81,8 @@ def balanced(G: Array) -> Array:
 
 def assignment(weights: Array) -> Array | None:
     """The column of each row in a matching of least weight; None if every one has an infinite weight."""
+    from scipy.optimize import linear_sum_assignment
+
     try:
         return linear_sum_assignment(weights)[1]
     except ValueError:
@@ -91,7 +92,7 @@ def assignment(weights: Array) -> Array | None:
 def coupled_groups(G: Array) -> list[tuple[Array, Array]]:
     """The rows and columns of each diagonal block in the finest block-triangular form of a square G.
 
-    Between groups the coupling is one-way, so relative gains, interaction and integrity are decided inside each.
+    Between groups the coupling is one-way, so interaction and integrity are decided inside each.
     """
     columns = None if G.all() else assignment(np.where(G != 0, 0.0, np.inf))
     if columns is None:
@@ -140,8 +141,8 @@ def dependence(G: Array) -> Dependence:
 def leading_gains(coefficients: Array, orders: Array) -> Array:
     """The gain matrix that stands for G(s) as s → 0, where g_ij tends to coefficients_ij / s^orders_ij.
 
-    Powers of s are divided out of whole rows and columns, which changes no relative gain, and the elements that
-    then vanish at s = 0 become zeros. The powers are the dual solution of the assignment of greatest order.
+    Powers of s are divided out of whole rows and columns, which changes no relative gain, and the elements
+    that then vanish at s = 0 become zeros. The powers are the duals of the assignment of greatest order.
 
     Examples
     --------

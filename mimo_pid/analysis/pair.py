@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import math
 import os
 import time
@@ -83,6 +84,8 @@ def pair(
     ((0, 1), True, 0.498)
     """
     plant = _load(plant, sheet=sheet, delimiter=delimiter, decimal=decimal)
+    for library in ("networkx", "scipy.optimize"):  # loading them is not part of the time limit
+        importlib.import_module(library)
     started = time.monotonic()
     rank_by = choice("rank_by", str(rank_by).replace("-", "_"), ("gi", "rga_number"))
     if not isinstance(top, Integral) or not 1 <= top <= MAX_TOP:
@@ -133,7 +136,7 @@ def pair(
                 fields["status"] = "infeasible" if judge.objection(given) else "feasible"
             fields |= _measures(G, chosen, hurried=left() <= 0)
             fields["integrity"] = False if unstable else fields["failures"].holds
-            reasons = judge.explain(chosen, ranking, given is not None)
+            reasons = judge.explain(chosen, ranking, given is not None, top)
             warnings += judge.warnings(chosen, fields["failures"])
             if dynamic:
                 w = frequency or pair_gains.crossover_frequency(plant, chosen, orders)
@@ -195,14 +198,15 @@ def _steady_state(plant: Plant) -> tuple[Array, Array, Array, list[str]]:
     s = pair_gains.rates(plant)[0] / 100
     G = plant.response(s).real
     warning = (
-        "Several elements share one integrator, so the relative gains grow without bound as the frequency falls. "
+        "Several elements share one integrator, so the relative gains grow without bound as the "
+        "frequency falls. "
         f"The gains are taken at s = {s:.3g}, a hundredth of the plant's slowest rate."
     )
     return G, orders, engine.rga(G * scale), [warning]
 
 
 def _measures(G: Array, chosen: tuple[int | None, ...], hurried: bool) -> dict[str, Any]:
-    """The fields that describe one pairing. A large plant that is out of time goes without the costly ones."""
+    """The fields that describe one pairing. Out of time, a large plant goes without the costly ones."""
     A, outputs = paired(G, chosen)
     inputs = [j for j in chosen if j is not None]
     fields = {

@@ -101,7 +101,7 @@ def frequency_chart(plant: Plant, chosen: Pairs, rivals: Sequence[Pairs], crosso
             axes.set_ylim(bottom=0)
 
     caption = (
-        "The dotted line is the crossover frequency. Relative gains near 1, a small RGA number and a dominance "
-        "ratio below 1 mean weak interaction."
+        "The dotted line is the crossover frequency. Relative gains near 1, a small RGA number and a "
+        "dominance ratio below 1 mean weak interaction."
     )
     return Chart("Interaction over frequency", draw, caption, (9.0, 3.2))

@@ -17,7 +17,7 @@ _CROSSOVER_LAG = np.radians(120)
 
 
 def slow_gains(plant: Plant) -> tuple[Array, Array]:
-    """The steady-state gains, with slopes for integrating elements, and each element's count of integrators."""
+    """The steady-state gains (slopes, for integrating elements), and each element's count of integrators."""
     if plant.elements:
         terms = np.array([[_lowest_term(g.num, g.den) for g in row] for row in plant.elements])
         coefficients, orders = terms[..., 0], terms[..., 1].astype(int)
@@ -75,13 +75,14 @@ def frequencies(plant: Plant) -> Array:
 def crossover_frequency(plant: Plant, pairing: Sequence[int | None], orders: Array) -> float:
     """The geometric mean over the loops of where the paired element lags by 120°.
 
-    That is where a loop with a phase margin of 60° crosses over. An element that never lags so far counts where it
-    reaches half of its greatest lag.
+    That is where a loop with a phase margin of 60° crosses over. An element that never lags so far counts
+    where it reaches half of its greatest lag.
     """
     w = frequencies(plant)
     own = np.diagonal(paired(plant.response(1j * w), pairing)[0], axis1=1, axis2=2)
     phase = np.unwrap(np.nan_to_num(np.angle(own)), axis=0)
-    lags, found = phase[0] - phase + np.pi / 2 * np.diag(paired(orders, pairing)[0]), []
+    at_zero = np.round(phase[0] / (np.pi / 2)) + np.diag(paired(orders, pairing)[0])  # in right angles
+    lags, found = np.pi / 2 * at_zero - phase, []
     for lag in lags.T:
         level = _CROSSOVER_LAG if lag.max() >= _CROSSOVER_LAG else (lag.max() + lag[0]) / 2
         k = int(np.argmax(lag >= level))

@@ -71,8 +71,8 @@ def about_plant(plant: Plant, orders: Array, unstable: bool) -> list[str]:
     if orders.any():
         warnings.append(
             f"Integrating elements act on {listed(plant.outputs, np.flatnonzero(orders.any(axis=1)))}. The "
-            "measures are limits at zero frequency. Integrity covers the loops that stay closed: an integrating "
-            "output drifts while its own loop is open."
+            "measures are limits at zero frequency. Integrity covers the loops that stay closed: an "
+            "integrating output drifts while its own loop is open."
         )
     return warnings
 
@@ -84,7 +84,8 @@ def failure_text(plant: Plant, failure: engine.Failure) -> str:
         rest = [i for i in range(plant.shape[0]) if i not in failure.failed]
         when = f"if all loops fail but those of {listed(plant.outputs, rest)}"
     elif count:
-        when = f"if the loop{'s' * (count > 1)} of {listed(plant.outputs, failure.failed)} fail{'s' * (count == 1)}"
+        names = listed(plant.outputs, failure.failed)
+        when = f"if the loop of {names} fails" if count == 1 else f"if the loops of {names} fail"
     else:
         when = "with no loop failed"
     name, factor = plant.outputs[failure.loop], 1 + failure.ri
@@ -171,8 +172,8 @@ class Judge:
             if index <= 0:
                 where = f" in the loops of {listed(self.plant.outputs, np.take(outputs, rows))}"
                 return (
-                    f"has the Niederlinski index {number(index)}{where * (len(rows) < len(A))}, so loops with "
-                    "integral action that are stable alone are unstable together"
+                    f"has the Niederlinski index {number(index)}{where * (len(rows) < len(A))}, so loops "
+                    "with integral action that are stable alone are unstable together"
                 )
         if self.rules.require_integrity:
             verdict = engine.check_integrity(self.G, pairs)
@@ -218,7 +219,7 @@ class Judge:
             return pairing_text(pairs, self.plant)
         return f"which changes to {pairing_text(pairs, self.plant, chosen)}"
 
-    def explain(self, chosen: Pairs, ranking: engine.Ranking, given: bool) -> list[str]:
+    def explain(self, chosen: Pairs, ranking: engine.Ranking, given: bool, top: int) -> list[str]:
         """Why the chosen pairing stands where it does, and what became of the RGA's favorite."""
         ranked = [candidate.pairing for candidate in ranking.candidates]
         if given and (objection := self.objection(chosen)):
@@ -233,6 +234,8 @@ class Judge:
             self.rules
         )
         reasons = [f"Of {among} with {rules}, this one has the least {measure}."]
+        if len(ranked) == 1 and ranking.status == "optimal" and top > 1:
+            reasons = [f"This is the only pairing with {rules}."]
         if len(ranked) > 1:
             reasons[0] += f" The next, {self._text(ranked[1], chosen)}, {self._compared(chosen, ranked[1])}."
         A, outputs = paired(self.G, chosen)
@@ -242,15 +245,18 @@ class Judge:
             return [*reasons, "The RGA alone points to the same pairing."]
         gains = np.diag(engine.rga(paired(self.G, favorite)[0]))
         why = self.objection(favorite)
-        if not why and self.rank_by == "gi":
-            why = (
-                f"{self._compared(chosen, favorite)}. A relative gain shows only the sum of the effects of the "
-                "other loops, which can cancel; the GI shows their size"
+        if not why:
+            why = self._compared(chosen, favorite)
+        if why.startswith("has the GI product"):
+            why = "has the larger GI product" if ranked[1:2] == [favorite] else why
+            why += (
+                ". A relative gain shows only the sum of the effects of the other loops, which can cancel; "
+                "the GI shows their size"
             )
         return [
             *reasons,
-            f"The RGA's favorite, {self._text(favorite, chosen)}, has relative gains from {number(gains.min())} "
-            f"to {number(gains.max())}. It lost because it {why or self._compared(chosen, favorite)}.",
+            f"The RGA's favorite, {self._text(favorite, chosen)}, has relative gains from "
+            f"{number(gains.min())} to {number(gains.max())}. It lost because it {why}.",
         ]
 
     def warnings(self, chosen: Pairs, failures: engine.Integrity) -> list[str]:
@@ -265,8 +271,9 @@ class Judge:
                 tuple(outputs[k] for k in weak.outputs), tuple(sorted(inputs[k] for k in weak.inputs))
             )
             warnings.append(
-                f"The gain matrix is nearly singular: an error of {number(100 / largest, 2)} % in one gain is "
-                f"enough that {_dependent(plant, named)}. Check those gains, or replace one of these signals."
+                f"The gain matrix is nearly singular: an error of {number(100 / largest, 2)} % in one gain "
+                f"is enough that {_dependent(plant, named)}. Check those gains, or replace one of these "
+                "signals."
             )
         if failures.holds and failures.worst.ri < -0.95:
             warnings.append(f"Integrity holds only narrowly: {failure_text(plant, failures.worst)}.")
@@ -294,7 +301,8 @@ class Judge:
         )
         if len(turned):
             return [
-                f"{where} the RGA disagrees with the steady state: the relative gain has a negative real part "
-                f"for {listed(self.plant.outputs, turned)}. Keep the loops slower than this, or use a full controller."
+                f"{where} the RGA disagrees with the steady state: the relative gain has a negative real "
+                f"part for {listed(self.plant.outputs, turned)}. Keep the loops slower than this, or use a "
+                "full controller."
             ]
         return []

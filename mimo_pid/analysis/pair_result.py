@@ -36,8 +36,8 @@ class Crossover:
 class Pairing(Result):
     """The chosen pairing, its rivals, and the measures behind the choice.
 
-    `pairing` is the input of each output, or None if no pairing is feasible. `integrity` is None where it is not
-    proven either way. Arrays are outputs x inputs, in the plant's order.
+    `pairing` is the input of each output, or None if no pairing is feasible. `integrity` is None where it
+    is not proven either way. Arrays are outputs x inputs, in the plant's order.
 
     Examples
     --------

@@ -18,8 +18,9 @@ def parse_pairing(pairing: Any, plant: Plant, option: str = "pairing") -> tuple[
     Parameters
     ----------
     pairing
-        Pairs, as `"top=reflux,bottom=steam"`, a dict or a list of (output, input); or the input of each output in
-        order, as `"1,0"`, `"steam,reflux"` or a list; or a result of `pair`. A signal is a name or an index from 0.
+        Pairs, as `"top=reflux,bottom=steam"`, a dict or a list of (output, input); or the input of each
+        output in order, as `"1,0"`, `"steam,reflux"` or a list; or a result of `pair`. A signal is a name or
+        an index from 0.
     option
         What an error calls the argument.
 

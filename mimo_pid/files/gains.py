@@ -36,7 +36,7 @@ def read_gains(
     --------
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
-    ...     _ = pathlib.Path(folder, "gains.csv").write_text(",reflux,steam\\ntop,12.8,-18.9\\nbottom,6.6,-19.4")
+    ...     _ = pathlib.Path(folder, "gains.csv").write_text(",reflux,steam\\ntop,13,-19\\nbottom,7,-19")
     ...     read_gains(pathlib.Path(folder, "gains.csv")).outputs
     ('top', 'bottom')
     """
@@ -44,8 +44,8 @@ def read_gains(
     top, title = 0, Path(path).stem
     if max(map(len, grid.rows)) > 2 * MAX_SIGNALS or len(grid.rows) > 2 * MAX_SIGNALS:
         raise InputError(
-            f"{grid.path}: The table is too large for a gain matrix, which has at most {MAX_SIGNALS} rows and "
-            "columns. If it is a log of a test, fit a plant to it first with: mimo-pid identify"
+            f"{grid.path}: The table is too large for a gain matrix, which has at most {MAX_SIGNALS} rows "
+            "and columns. If it is a log of a test, fit a plant to it first with: mimo-pid identify"
         )
     filled = [[cell for cell in row if cell != ""] for row in grid.rows]
     inputs_wide = sum(not _is_name(grid, cell) for cell in filled[-1])
@@ -54,7 +54,7 @@ def read_gains(
     left = min(row.index(cells[0]) for row, cells in zip(grid.rows[top:], filled[top:], strict=True))
     first, below = grid.rows[top][left:], grid.column(left, top + 1)
     numbered = first[0] == "" and _counts(grid, first[1:]) and _counts(grid, below)  # as pandas writes it
-    labeled = numbered or all(_is_name(grid, cell) for cell in below or first[:1])
+    labeled = numbered or all(_is_name(grid, cell) for cell in [first[0]] * (first[0] != "") + below)
     headed = (labeled and first[0] == "") or all(_is_name(grid, cell) for cell in first[first[0] == "" :])
     top, left = top + headed, left + labeled
     if top == len(grid.rows) or all(len(row) <= left for row in grid.rows[top:]):
@@ -108,7 +108,7 @@ def _gain(grid: Grid, i: int, j: int) -> float:
         )
     if math.isnan(value):
         raise InputError(
-            f"{grid.place(i, j)}: '{printable(_text(cell)[:40])}' is not a finite number. Give the steady-state "
-            "gain alone; transfer functions go in a plant file."
+            f"{grid.place(i, j)}: '{printable(_text(cell)[:40])}' is not a finite number. Give the "
+            "steady-state gain alone; transfer functions go in a plant file."
         )
     return value
