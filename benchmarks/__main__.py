@@ -18,8 +18,8 @@ ROOT = Path(__file__).resolve().parents[1]
 PAGE = ROOT / "docs" / "benchmarks.md"
 INTRODUCTION = f"""# Measured figures
 
-`python -m benchmarks` writes this page, and `python -m benchmarks NAME` one part of it. Speeds are compared side by
-side in one run, with one BLAS thread. The machine: {machine()}.
+`python -m benchmarks` writes this page, and `python -m benchmarks NAME` one part of it. Speeds are compared
+side by side in one run, with one BLAS thread. The machine: {machine()}.
 """
 
 
