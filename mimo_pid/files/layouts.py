@@ -12,6 +12,7 @@ from pydantic import PlainValidator
 
 from ..errors import InputError, choice, located
 from ..models import PID, Element, Plant, System, as_matrix, as_vector
+from ..models.measured import Measured
 from ..models.plant import MAX_SIGNALS
 from .foreign import from_library, library_of
 from .formula import parse_formula
@@ -19,6 +20,7 @@ from .rational import MAX_DECADES, out_of_range
 from .schema import Fault, Label, Names, Numbers, Schema, numbers, validate
 
 _STATE_SPACE = ("A", "B", "C", "D", "input_delay", "output_delay", "B1", "C1", "D11", "D12", "D21")
+_MEASURED = ("frequency", "real", "imag")
 
 
 class ElementTable(Schema):
@@ -111,6 +113,9 @@ class PlantFile(Schema):
     D11: Numbers = None
     D12: Numbers = None
     D21: Numbers = None
+    frequency: Numbers = None
+    real: Numbers = None
+    imag: Numbers = None
     controllers: dict[str, Any] | None = None
 
 
@@ -135,7 +140,14 @@ def build_plant(data: Any) -> Plant:
     labels = {key: value for key, value in validate(PlantFile, data) if value is not None}
     labels.pop("controllers", None)
     labels["time_unit"] = labels["time_unit"].strip()
-    model = {key: labels.pop(key) for key in ("G", *_STATE_SPACE, "internal_delay") if key in labels}
+    model = {
+        key: labels.pop(key) for key in ("G", *_STATE_SPACE, "internal_delay", *_MEASURED) if key in labels
+    }
+    if model.keys() & set(_MEASURED):
+        _only(model, next(key for key in _MEASURED if key in model), *_MEASURED)
+        if len(model) < len(_MEASURED) or np.shape(model["real"]) != np.shape(model["imag"]):
+            raise InputError("A measured response needs frequency, and real and imag of one shape. Give all.")
+        return Plant(Measured(model["frequency"], model["real"] + 1j * np.array(model["imag"])), **labels)
     if "G" in model:
         _only(model, "G", "input_delay", "output_delay")
         return Plant(_delayed(model.pop("G"), **model), **labels)

@@ -19,7 +19,8 @@ from .documents import folded, read_document, without_format
 from .foreign import from_library, library_of, pid_from_library
 from .formula import parse_formula
 
-_TELLING_KEYS = {"plant": {"g", "a"}, "controller": {"kp", "ki", "kd", "kc"}}
+_TELLING_KEYS = {"plant": {"g", "a", "frequency"}, "controller": {"kp", "ki", "kd", "kc"}}
+_TABLES = (".csv", ".tsv", ".xlsx", ".xlsm")
 
 
 def load_plant(source: Any) -> Plant:
@@ -31,6 +32,7 @@ def load_plant(source: Any) -> Plant:
         The path of a TOML, JSON, .mat or .npz file; the name of a bundled example (an existing file wins); a
         dict with the keys of a plant file; rows of formulas and numbers; one formula; a `Plant`, `System` or
         `Element`; a python-control or scipy.signal system; or a result, saved or not, that holds a plant.
+        A CSV or .xlsx table, or python-control's FRD, is a measured frequency response.
 
     Raises
     ------
@@ -50,11 +52,17 @@ def load_plant(source: Any) -> Plant:
     if isinstance(source, System | Element):
         return Plant(source)
     if library_of(source):
-        return from_library(source)
+        from .frequency import from_frd
+
+        return from_frd(source) if hasattr(source, "omega") else from_library(source)
     if isinstance(source, str | os.PathLike):
         path = _find(source)
         if path is None and isinstance(source, str) and _is_formula(source):
             return Plant(parse_formula(source))
+        if Path(source).suffix.lower() in _TABLES:
+            from .frequency import read_response
+
+            return read_response(source)
         data = read_document(path or _missing(source))
         with located(printable(str(source))):
             return _build("plant", data)

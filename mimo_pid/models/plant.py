@@ -14,6 +14,7 @@ from ..errors import InputError, located
 from ..results import Block, Result, Table, Text, jsonable, matrix_table
 from .arrays import Array, as_matrix, as_vector
 from .element import Element
+from .measured import Measured
 from .realization import realize
 from .system import System
 from .uncertainty import as_uncertainty
@@ -56,7 +57,7 @@ class StateSpace:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plant(Result):
-    """A process to control: a matrix of elements, a state-space model or any `System`.
+    """A process to control: a matrix of elements, a state-space model, any `System`, or a measured response.
 
     `load_plant` reads one from a file, a dict or rows of formulas. `uncertainty` holds relative half-widths
     for "gain", "delay" and "lag", each a number or a matrix, which `design` allows for.
@@ -83,12 +84,11 @@ class Plant(Result):
         def put(name: str, value: Any) -> None:
             object.__setattr__(self, name, value)
 
-        if not isinstance(self.model, StateSpace | System):
+        if not isinstance(self.model, StateSpace | System | Measured):
             put("model", _elements("G", self.model))
         p, m = self.shape
-        order = (
-            sum(len(g.den) - 1 for row in self.elements for g in row) if self.elements else len(self.model.A)
-        )
+        order = sum(len(g.den) - 1 for row in self.elements or () for g in row)
+        order += len(getattr(self.model, "A", ()))
         if max(p, m) > MAX_SIGNALS or order > MAX_STATES or not min(p, m):
             raise InputError(
                 f"The plant has {p} outputs, {m} inputs and {order} states. The limits are 1 to "
@@ -147,9 +147,19 @@ class Plant(Result):
         """The matrices, where the plant was given as A, B, C."""
         return self.model if isinstance(self.model, StateSpace) else None
 
+    @property
+    def measured(self) -> Measured | None:
+        """The samples, where the plant was given as a frequency response."""
+        return self.model if isinstance(self.model, Measured) else None
+
     @cached_property
     def system(self) -> System:
         """The plant as the one system type."""
+        if self.measured:
+            raise InputError(
+                "The plant is a measured frequency response, which has no states. It serves for design; "
+                "for this, give a model of it."
+            )
         if self.elements:
             return realize(self.elements)
         return self.state_space.system if self.state_space else self.model
@@ -172,7 +182,7 @@ class Plant(Result):
     def response(self, s: Any) -> Array:
         """G at the complex points `s`, of shape `s.shape + (outputs, inputs)`; not finite at a pole."""
         if not self.elements:
-            return self.system.response(s)
+            return (self.measured or self.system).response(s)
         coefficients, delays = self._tables
         points = np.asarray(s, dtype=complex)[..., None, None, None]
         values = np.zeros_like(points)
@@ -195,6 +205,8 @@ class Plant(Result):
     @cached_property
     def poles(self) -> Array:
         """The poles of the elements, or the eigenvalues of A (with any internal delays cut)."""
+        if self.measured:
+            return np.zeros(int(self.measured.integrators.clip(0).sum()), complex)
         if self.elements:
             return np.concatenate([g.poles for row in self.elements for g in row]).astype(complex)
         return np.linalg.eigvals(self.model.A).astype(complex)
@@ -202,6 +214,8 @@ class Plant(Result):
     @cached_property
     def delays(self) -> Array:
         """The positive dead times."""
+        if self.measured:
+            return self.measured.delays[self.measured.delays * self.measured.frequency[-1] > 1]
         if not self.elements:
             return self.system.delays
         return np.array([g.delay for row in self.elements for g in row if g.delay])
@@ -209,16 +223,25 @@ class Plant(Result):
     @cached_property
     def rates(self) -> Array:
         """The plant's own frequencies, rising: sizes of non-zero poles, and 1 / delay. Never empty."""
-        sizes = np.abs(self.poles)
+        sizes = self.measured.corners.ravel() if self.measured else np.abs(self.poles)
         floor = 0.0 if self.elements else 1e-12 * sizes.max(initial=0.0)
         rates = np.sort(np.r_[sizes[sizes > floor], 1 / self.delays])
         return rates if len(rates) else np.ones(1)
+
+    @cached_property
+    def lasting_poles(self) -> Array:
+        """The poles that do not decay: those on the imaginary axis, within rounding, or right of it."""
+        sizes = np.abs(self.poles)
+        floor = 0.0 if self.elements else 1e-13 * sizes.max(initial=0.0)
+        return self.poles[self.poles.real >= -np.maximum(floor, 1e-10 * sizes)]
 
     def to_dict(self) -> dict[str, Any]:
         """The keys of a plant file; empty ones are left out."""
         model: dict[str, Any]
         if self.elements:
             model = {"G": self.elements}
+        elif data := self.measured:
+            model = {"frequency": data.frequency, "real": data.values.real, "imag": data.values.imag}
         elif self.state_space:
             model = jsonable(self.state_space)
             model |= model.pop("performance") or {}
@@ -240,7 +263,12 @@ class Plant(Result):
                 ]
                 blocks.append(Table(title, ["Output", "Input", "Transfer function"], rows))
         if not self.elements:
-            blocks.append(Text(f"State space with {self.system.order} states and {len(self.delays)} delays."))
+            if self.measured:
+                blocks.append(Text(self.measured.assumptions(self.time_unit)))
+            else:
+                blocks.append(
+                    Text(f"State space with {self.system.order} states and {len(self.delays)} delays.")
+                )
             gain = self.response(0.0).real
             if np.isfinite(gain).all():
                 blocks.append(matrix_table("G(0)", gain, self.outputs, self.inputs))

@@ -40,8 +40,7 @@ def choose_scaling(plant: Plant, mode: str = "auto") -> Scaling:
     p, m = plant.shape
     if choice("scaling", mode, ("auto", "none")) == "none":
         return Scaling(np.ones(m), np.ones(p))
-    # Just right of the axis, so that an undamped pole cannot be hit.
-    gain = np.abs(plant.response(plant.rates[0] * np.array([0.03, 0.1, 0.3]) * (0.1 + 1j))).max(axis=0)
+    gain = _slow_gains(plant)
     inputs, outputs = plant.input_scale, plant.output_scale
     if inputs is None and outputs is None:
         outputs, columns = equilibrate(gain, _SWEEPS)
@@ -51,6 +50,16 @@ def choose_scaling(plant: Plant, mode: str = "auto") -> Scaling:
     elif outputs is None:
         outputs = _or_one(np.linalg.norm(gain * inputs, axis=1))
     return Scaling(inputs, outputs)
+
+
+def _slow_gains(plant: Plant) -> Array:
+    """The sizes of the elements just right of the axis, so that an undamped pole cannot be hit."""
+    if not len(plant.lasting_poles):
+        return np.abs(plant.response(plant.rates[0] * np.array([0.03, 0.1, 0.3]) * (0.1 + 1j))).max(axis=0)
+    # An integrator has no steady gain, and a loop must be faster than an unstable pole. So the sizes are
+    # taken where the loops work, by a median that passes over a pole or zero there.
+    w = max(plant.rates[0], plant.lasting_poles.real.max())
+    return np.median(np.abs(plant.response(w * np.array([0.7, 1.0, 1.4]) * (0.1 + 1j))), axis=0)
 
 
 def _or_one(sizes: Array) -> Array:
