@@ -16,6 +16,7 @@ from ..files import write_atomic
 from ..models import PID, Array, Plant, System
 from ..results import NOT_SAVED, Block, Chart, Result, Table, Text, Verdict, number, printable
 from .charts import step_charts
+from .diagram import Diagram
 from .metrics import Metrics
 from .steps import Step
 
@@ -38,7 +39,7 @@ class Simulation(Result):
     warnings: tuple[str, ...]
     settings: Mapping[str, Any]
     plant: Plant
-    controller: PID | System
+    controller: PID | System | Diagram
     time: Array = field(metadata=NOT_SAVED)
     r: Array = field(metadata=NOT_SAVED)
     y: Array = field(metadata=NOT_SAVED)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import Any
 
@@ -12,6 +13,7 @@ from ..files import load_controller, load_plant
 from ..models import PID, Array, Plant, System, check_fit, choose_scaling, loop_gain, loop_stability
 from . import timing
 from .core import MAX_VALUES, Response, respond
+from .diagram import held_diagram
 from .metrics import Metrics, measure
 from .options import actuators_of, duration, per_signal, setpoint_weight
 from .result import Simulation
@@ -44,7 +46,8 @@ def simulate(
     Parameters
     ----------
     plant, controller
-        Anything that `load_plant` and `load_controller` take. The controller may also be a `System`.
+        Anything that `load_plant` and `load_controller` take. The controller may also be a `System`,
+        or a result of `structure`, saved or not.
     steps
         `Step` objects or texts such as ``"top=0.5@10"``, all in one run. By default there is one run for a
         unit step in each set point, in a load on each input, and in each disturbance of `Gd`.
@@ -67,13 +70,19 @@ def simulate(
     (0.5, 1.956)
     """
     G = load_plant(plant)
-    K = controller if isinstance(controller, System) else load_controller(controller)
+    diagram = held_diagram(controller)
+    K = (
+        diagram.system
+        if diagram
+        else controller
+        if isinstance(controller, System)
+        else load_controller(controller)
+    )
     check_fit(G.shape, K.shape)
     (p, m), known = G.shape, channels(G)
-    scenarios = scenarios_of(G, steps)
-    loop = Loop(
-        G, K, setpoint_weight("setpoint_p", setpoint_p, G, K), setpoint_weight("setpoint_d", setpoint_d, G, K)
-    )
+    weights = setpoint_weight("setpoint_p", setpoint_p, G, K), setpoint_weight("setpoint_d", setpoint_d, G, K)
+    loop = Loop(G, K, *weights, diagram)
+    scenarios = _tracked_only(loop, scenarios_of(G, steps), chosen=steps is not None)
     deviation = per_signal("noise", noise, G.outputs, 0.0, zero=True)
     if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"seed cannot be {seed!r}. Give a whole number from 0 on.")
@@ -84,7 +93,7 @@ def simulate(
     scale, speed = choose_scaling(G).outputs, timing.crossover(G, K)
     actuators = actuators_of(G, limits, rate_limits, tracking_time, timing.tracking_rates(K, scale, speed))
     loop_gain(G.system, K)  # refuses an improper loop, which has no step response
-    verdict = loop_stability(G, K)
+    verdict = diagram.stability(G) if diagram else loop_stability(G, K)
 
     def sizes(step: Step) -> Array:
         return step.size * np.eye(len(known) + p)[known.index((step.kind, step.signal))]
@@ -123,6 +132,8 @@ def simulate(
     stable = False if escaped else verdict.stable
     impulses = np.zeros((len(each), m), bool) if actuators else _impulses(loop, each, deviation)
     metrics = [] if stable is False else _metrics(G, scenarios, response, each, steady, scale, impulses)
+    if not loop.tracked.all():  # the intermediate output is meant to move
+        metrics = [dataclasses.replace(x, coupling=math.nan) for x in metrics]
     causes = ["more time", *["wider limits"] * bool(actuators), *["less noise"] * int(deviation.any())]
     fastest = min(1 / speed, 2 * timing.shortest_filter(K))
     warnings = _warnings(G, metrics, causes, fastest / response.time[1]) if metrics else []
@@ -135,8 +146,20 @@ def simulate(
     return Simulation(
         {True: "stable", False: "unstable", None: "unknown"}[stable], stable, reason, tuple(metrics),
         float(response.time[-1]), float(response.time[1]), tuple(map(tuple, scenarios)), tuple(warnings),
-        _settings(loop, deviation, seed, actuators), G, K, response.time, r, y, u,
+        _settings(loop, deviation, seed, actuators), G, diagram or K, response.time, r, y, u,
     )  # fmt: skip
+
+
+def _tracked_only(loop: Loop, scenarios: list[list[Step]], chosen: bool) -> list[list[Step]]:
+    """The runs without a step in a set point that the controller does not have."""
+    idle = [("setpoint", name) for name in np.array(loop.plant.outputs)[~loop.tracked]]
+    kept = [run for run in scenarios if not any((step.kind, step.signal) in idle for step in run)]
+    if chosen and not kept:
+        raise InputError(
+            f"'{idle[0][1]}' is the cascade's intermediate output and has no set point. "
+            f"Step '{loop.plant.outputs[-1]}'."
+        )
+    return kept
 
 
 def _run(

@@ -9,6 +9,7 @@ import numpy as np
 from ..models import PID, Array, Plant, System, append, hstack
 from ..models.realization import realize
 from .core import Law
+from .diagram import Diagram
 
 _IDEAL = 1e-5  # the filter, in steps, that stands for an ideal derivative
 
@@ -59,6 +60,13 @@ class Loop:
     controller: PID | System
     setpoint_p: Array
     setpoint_d: Array
+    diagram: Diagram | None = None  # the whole controller, where `controller` is only its feedback part
+
+    @property
+    def tracked(self) -> Array:
+        """Which outputs have a set point: all but the intermediate one of a cascade."""
+        p, m = self.plant.shape
+        return np.arange(p) >= (m if self.diagram and self.diagram.cascade else 0)
 
     def system(self, step: float, actuators: Actuators | None = None) -> System:
         """The loop from [r; loads on u; d; noise] to [u; y; r - y].
@@ -78,7 +86,7 @@ class Loop:
         y, demand = np.split(np.eye(sum(sizes) + p + m)[sum(sizes) :], [p])
         u = demand if actuators is None else held
         into, loop = np.hsplit(np.vstack([u + load, disturbance, r, y + noise, u - demand]), [sum(sizes)])
-        through, out = np.hsplit(np.vstack([demand, y, r - y]), [sum(sizes)])
+        through, out = np.hsplit(np.vstack([demand, y, (r - y) * self.tracked[:, None]]), [sum(sizes)])
         return parts.connect(into, out, loop, through)
 
     def _process(self) -> System:
@@ -93,6 +101,8 @@ class Loop:
     def _two_degrees(self, step: float) -> System:
         """The controller from [r; y] to u."""
         K, eye = self.controller, np.eye(self.plant.shape[0])
+        if self.diagram:
+            return self.diagram.two_degrees
         if isinstance(K, System):
             return K * np.hstack([eye, -eye])
         tf = np.where(K.tf == 0, _IDEAL * step, K.tf)
