@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ...errors import InputError
-from ...models import PID, Array, Element
+from ...models import PID, Array, Element, Plant
 from ...models.series import Series
+from ...simulation import Diagram
 from .case import Case, Tuning
 from .imc import Target, target, target_for
 
@@ -14,14 +15,13 @@ _TERMS = 6
 
 
 def imc(case: Case, knob: Array, load: bool = False) -> Tuning:
-    """u = C (r - (y - model·u)) with C = T / model, as one feedback controller (sections 7.3 and 7.4)."""
+    """The controller C = T / model, with the model beside the plant (sections 7.3 and 7.4)."""
     if case.plant.shape != (1, 1):
         raise InputError("The rule is for one loop. For several use 'imc-pid', or a decoupling structure.")
     case.need_stable()
     g, T = _loop_target(case, 0, knob[0], load)
-    C = T.over(g)
-    figures = {"model": str(g), "time_constant": T.lag, "imc_controller": str(C)}
-    return Tuning(C.system.feedback(g.system, sign=1.0), [figures])
+    law = Diagram(["e = r - y + Gm u", "u = C e"], {"C": Plant(T.over(g)), "Gm": Plant(g)})
+    return Tuning(law, [{"model": str(g), "time_constant": T.lag}])
 
 
 def imc_pid(case: Case, knob: Array, load: bool = False) -> Tuning:

@@ -11,8 +11,9 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ...errors import InputError
-from ...models import PID, Array, Element, Plant, System
+from ...models import PID, Array, Element, Plant
 from ...models.reduction import reduce_order
+from ...simulation import Diagram
 from ..frequencies import log_spaced
 
 Response = Callable[[Array], Array]
@@ -29,7 +30,7 @@ class NoSettings(Exception):
 class Tuning:
     """A rule's answer, not yet checked. `loops` has the rule's own figures for each loop."""
 
-    controller: PID | System
+    controller: PID | Diagram
     loops: Sequence[dict[str, Any]]
     desired_poles: Sequence[complex] = ()
 

@@ -14,7 +14,8 @@ import numpy as np
 from margins.roots import rightmost_poles
 
 from ...analysis import Peaks, analyze, sensitivity_peaks
-from ...models import PID, Plant, Scaling, System, loop_gain, loop_stability
+from ...models import PID, Plant, Scaling, loop_gain
+from ...simulation import Diagram
 from .result import Placement
 
 _OCTAVES = 7  # the knob moves by at most 2^7 each way
@@ -31,7 +32,7 @@ class Trial:
     """
 
     factor: float
-    controller: PID | System | None
+    controller: PID | Diagram | None
     reason: str
     stable: bool | None = None
     peaks: Peaks | None = None
@@ -42,16 +43,16 @@ class Trial:
     stopped: str = ""
 
 
-def check_loop(plant: Plant, K: PID | System, scales: Scaling) -> Trial:
+def check_loop(plant: Plant, K: PID | Diagram, scales: Scaling) -> Trial:
     """Stability and the peaks on the exact plant, for a PID or any other controller."""
     if isinstance(K, PID):
         found = analyze(plant, K, scales, _PROOF_SECONDS)
         reached = (found.peaks, found.peak_frequencies) if found.stable else (None, None)
         return Trial(1.0, K, found.reason, found.stable, *reached, found.warnings)
-    verdict = loop_stability(plant, K, _PROOF_SECONDS)
+    verdict = K.stability(plant, _PROOF_SECONDS)
     if not verdict.stable:
         return Trial(1.0, K, verdict.reason, verdict.stable)
-    peaks = sensitivity_peaks(plant, K, scales, verdict.mesh)
+    peaks = sensitivity_peaks(plant, K.system, scales, verdict.mesh)
     return Trial(
         1.0, K, verdict.reason, True, Peaks(*(x.value for x in peaks)), Peaks(*(x.frequency for x in peaks))
     )
@@ -124,10 +125,10 @@ def _close_in(room: Callable[[float], float]) -> None:
             fast, low, high, side = middle, room(middle) - _CLOSE / 2, high / (2 if side < 0 else 1), -1
 
 
-def locate_poles(plant: Plant, K: PID | System, desired: Sequence[complex]) -> Placement:
+def locate_poles(plant: Plant, K: PID | Diagram, desired: Sequence[complex]) -> Placement:
     """The rightmost poles of the exact loop, and how well the leading ones match `desired`."""
     wanted, leading = np.array(desired), 2 * len(desired)
-    loop = loop_gain(plant.system, K).feedback()
+    loop = loop_gain(plant.system, K if isinstance(K, PID) else K.system).feedback()
     for count in (leading + 1, leading + 1 + min(len(plant.poles), 2 * leading)):
         roots = rightmost_poles(loop, count)
         hidden = np.isclose(roots.poles[:, None], plant.poles, rtol=1e-5, atol=0).any(axis=1)

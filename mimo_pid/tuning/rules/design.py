@@ -15,7 +15,8 @@ from threadpoolctl import threadpool_limits
 
 from ...errors import InputError, choice
 from ...files import load_plant
-from ...models import PID, Array, Plant, Scaling, System, choose_scaling
+from ...models import PID, Array, Plant, Scaling, choose_scaling
+from ...simulation import Diagram
 from ..specification import Specification
 from . import analytical, classical, interaction, placement
 from .case import Case, NoSettings, Tuning
@@ -103,6 +104,8 @@ def design_by_rule(
     """
     method, G = choice("method", method, RULES), load_plant(plant)
     rule, began = _RULES[method], time.monotonic()
+    if G.measured:
+        raise InputError("The rules need a model, and the plant is a measured response. Use method 'auto'.")
     options = {
         "tf": tf, "time_constant": time_constant, "models": models, "damping": damping,
         "settling_time": settling_time, "dominance": dominance, "kp": kp,
@@ -137,12 +140,14 @@ def design_by_rule(
     )  # fmt: skip
 
 
-def _unpaired(K: PID | System, pairs: tuple[int, ...] | None, inputs: int) -> PID | System:
+def _unpaired(K: PID | Diagram, pairs: tuple[int, ...] | None, inputs: int) -> PID | Diagram:
     """The controller with its rows back in the order of the plant's inputs."""
     if pairs is None or pairs == tuple(range(inputs)):
         return K
+    if not isinstance(K, PID):
+        raise InputError("The rule is for a plant with one input. Use 'imc-pid' or 'pole-placement'.")
     P = np.eye(inputs)[:, pairs]
-    return PID(P @ K.kp, P @ K.ki, P @ K.kd, P @ K.tf) if isinstance(K, PID) else P @ K
+    return PID(P @ K.kp, P @ K.ki, P @ K.kd, P @ K.tf)
 
 
 def _specification(
@@ -184,7 +189,7 @@ def _outcome(trial: Trial, plant: Plant, scales: Scaling) -> dict[str, Any]:
     return fields
 
 
-def _objective(plant: Plant, K: PID | System | None, scales: Scaling) -> float | None:
+def _objective(plant: Plant, K: PID | Diagram | None, scales: Scaling) -> float | None:
     """||(G(0) Ki)^-1||, as for the optimized designs, where it exists."""
     G0 = scales.plant(plant.response(0.0).real)
     if not isinstance(K, PID) or not np.isfinite(G0).all():

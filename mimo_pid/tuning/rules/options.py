@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ... import analysis
+from ...analysis import pair, parse_pairing
 from ...errors import InputError, choice, located
 from ...files import load_plant
 from ...models import Array, Element, Plant, as_matrix, as_vector
@@ -49,7 +49,7 @@ def pairing_of(plant: Plant, pairing: Any, structure: Any, central: bool = False
             raise InputError("The rule gives a full controller. Leave the structure out, or use 'blt'.")
         return None
     if pairing is not None:
-        return _given_pairing(plant, pairing)
+        return parse_pairing(pairing, plant)
     if structure is None:
         return _recommended(plant)
     mask = (
@@ -62,28 +62,13 @@ def pairing_of(plant: Plant, pairing: Any, structure: Any, central: bool = False
     return tuple(mask.argmax(axis=0).tolist())
 
 
-def _given_pairing(plant: Plant, pairing: Any) -> tuple[int, ...]:
-    (p, m), entries = plant.shape, getattr(pairing, "pairing", pairing)
-    entries = (
-        entries.split(",") if isinstance(entries, str) else np.atleast_1d(np.array(entries, dtype=object))
-    )
-    known = {str(j): j for j in range(m)} | {name: j for j, name in enumerate(plant.inputs)}
-    pairs = tuple(known.get(str(entry), known.get(str(entry).strip(), -1)) for entry in entries)
-    if len(pairs) != p or len(set(pairs)) != p or -1 in pairs:
-        raise InputError(
-            f"pairing must give each of the {p} outputs an input of its own, by an index from 0 or by one of "
-            f"the names {', '.join(plant.inputs)}."
-        )
-    return pairs
-
-
 def _recommended(plant: Plant) -> tuple[int, ...]:
     """The choice of `pair`, or the plant's own order where that has none."""
     try:
-        pairs = analysis.pair(plant).pairing if plant.shape != (1, 1) else None
+        pairs = pair(plant, top=1, time_limit=10).pairing if plant.shape != (1, 1) else None
     except InputError:
         pairs = None
-    return tuple(range(plant.shape[0]) if pairs is None else map(int, pairs))
+    return tuple(range(plant.shape[0]) if not pairs or None in pairs else map(int, pairs))
 
 
 def case_of(plant: Plant, pairs: tuple[int, ...] | None, terms: str, options: dict[str, Any]) -> Case:

@@ -12,6 +12,7 @@ from scipy.optimize import linear_sum_assignment
 from ...errors import InputError
 from ...models import PID, Array, Element, Plant
 from ...models.reduction import reduce_order
+from ...simulation import Diagram
 from .case import FILTER_RATIO, Case, Gains, NoSettings, Tuning, phase_crossover
 from .guaranteed import Family
 
@@ -53,7 +54,8 @@ def oscillatory(case: Case, knob: Array) -> Tuning:
         raise InputError("This controller is improper with tf = 0. Give a positive tf, or leave it out.")
     K = Element(gain * np.polymul(g.den, [1, beta]), np.polymul([tf, 1, 0], [1, alpha]))
     figures = {"kp": gain * b, "ti": b, "td": a / b, "beta": beta, "alpha": alpha, "tf": tf}
-    return Tuning(K.system, [{"model": str(g), "pole": pole} | figures], [pole])
+    law = Diagram(["e = r - y", "u = K e"], {"K": Plant(K)})
+    return Tuning(law, [{"model": str(g), "pole": pole} | figures], [pole])
 
 
 def guaranteed(case: Case, knob: Array) -> Tuning:
@@ -107,9 +109,9 @@ def _desired(case: Case, i: int, g: Element | None, knob: float) -> complex:
     return complex(-1, np.sqrt(1 - damping**2) / damping) * 4 / float(settling * knob)
 
 
-def _sampled_polynomial(pole: complex, delay: float) -> Array:
-    """p1, p2 and p3 of eq. 6.9: the pair, and a third pole ten times as far left."""
-    return np.poly(np.exp(delay * np.array([pole, pole.conjugate(), 10 * pole.real]))).real[1:]
+def _sampled_polynomial(pole: complex, delay: float, ratio: float = 10.0) -> Array:
+    """p1, p2 and p3 of eq. 6.9: the pair, and a third pole `ratio` times as far left."""
+    return np.poly(np.exp(delay * np.array([pole, pole.conjugate(), ratio * pole.real]))).real[1:]
 
 
 def _discrete_pid(g: Element, pole: complex) -> Gains:
@@ -127,9 +129,11 @@ def _discrete_pid(g: Element, pole: complex) -> Gains:
 
 def _lead_lag(g: Element, pole: complex) -> tuple[float, float, float]:
     """c, beta and alpha of the controller c · den(s)/s · (s + beta)/(s + alpha) (eqs. 6.15 to 6.20)."""
-    L, (p1, p2, p3) = g.delay, _sampled_polynomial(pole, g.delay)
+    # With a short dead time the book's third pole would make alpha negative, so it moves further left.
+    L, choices = g.delay, (_sampled_polynomial(pole, g.delay, 10 * 1.5**k) for k in range(60))
+    p1, p2, p3 = next((p for p in choices if p[0] > -2), np.zeros(3))
     k1, k2, k3 = p1 + p2 + 1, p3, p1 + 1
-    if not (0 < -k3 < 1 and 0 < -k2 / k1 < 1):
+    if not (0 < -k3 < 1 and 0 < -k2 < k1):
         raise NoSettings("the lead-lag has no positive settings for these poles. Raise the knob")
     beta, alpha, at = -np.log(-k2 / k1) / L, -np.log(-k3) / L, _matching_point(np.array([-k3, -k2 / k1]))
     z, s = np.exp(at), at / L

@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from ...analysis.sensitivity import LABELS
-from ...models import PID, Array, System
+from ...analysis.sensitivity import LABELS, sensitivity_chart
+from ...models import PID, Array
 from ...results import Block, Chart, Table, Text, Verdict, number
-from ...simulation import simulate
+from ...simulation import Diagram, simulate
 from ..result import Design
 
 
@@ -36,14 +36,14 @@ class RuleDesign(Design):
     `status` is "feasible" for a stable loop. If it is "unstable", "unknown" or "not_found", there is no
     `controller`, and what the rule gave is in `rejected`. `pairing` has the input of each output, and `loops`
     the rule's own figures for each. The rules "imc", "imc-load" and "pole-placement-oscillatory" give a
-    `System` for a controller, since theirs is not a PID.
+    `Diagram` for a controller, since theirs is not a PID.
     """
 
     knob: Array
     pairing: tuple[int, ...] | None
     loops: tuple[dict[str, Any], ...] = ()
     placement: Placement | None = None
-    rejected: PID | System | None = None
+    rejected: PID | Diagram | None = None
 
     @property
     def ok(self) -> bool:
@@ -76,15 +76,23 @@ class RuleDesign(Design):
             *(
                 self.controller.blocks(plant.inputs, plant.outputs, plant.time_unit)
                 if isinstance(self.controller, PID)
-                else [Text("The controller is not a PID. The result holds it as a system with its delays.")]
+                else [
+                    Text("The controller is not a PID. It is given by these equations:"),
+                    *self.controller.blocks(),
+                ]
             ),
             Table(f"Peaks, in {scaled}", ["", "Bound", "Reached", f"At [rad/{unit}]"], rows),
             *self._figures(),
         ]
 
     def charts(self) -> list[Chart]:
-        steps = simulate(self.plant, self.controller).charts() if isinstance(self.controller, System) else []
-        return [*steps, *super().charts()]
+        K = self.controller
+        if not isinstance(K, Diagram):
+            return super().charts()
+        return [
+            *simulate(self.plant, K).charts(),
+            sensitivity_chart(self.plant, K.system, self.specification.scales),
+        ]
 
     def _figures(self) -> list[Block]:
         if not self.loops:
