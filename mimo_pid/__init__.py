@@ -33,6 +33,9 @@ _EXPORTS = {
     "files.lure": ("load_lure",),
     "tuning.sync": ("Synchronization", "synchronize"),
     "structures": ("Learning", "Structure", "load_structure", "structure"),
+    "tuning.rules": ("design_by_rule",),
+    "studies.compare": ("compare",),
+    "studies.comparison": ("Comparison",),
     "report": ("write_report",),
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
