@@ -12,10 +12,12 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..analysis import loop_margins
+from margins.loops import Loops
+from margins.sweep import Sweep
+
 from ..errors import InputError, choice, located
 from ..files import load_controller, load_plant
-from ..models import PID, Plant, Scaling, check_fit, choose_scaling
+from ..models import PID, Plant, Scaling, check_fit, choose_scaling, loop_gain
 from ..simulation import Diagram, Simulation, simulate
 from ..simulation.diagram import held_diagram
 from ..structures import structure
@@ -199,23 +201,23 @@ class _Run:
         if not trial.stable:
             return entry
         try:
-            entry = dataclasses.replace(entry, margins=self._margins(K))
             run = simulate(self.plant, K)
-        except InputError as error:
+            entry = dataclasses.replace(entry, simulation=run, **_integrals(run, self.scales))
+            return dataclasses.replace(entry, margins=self._margins(K))
+        except ValueError as error:
             return dataclasses.replace(entry, warnings=(*entry.warnings, str(error)))
-        return dataclasses.replace(entry, simulation=run, **_integrals(run, self.scales))
 
-    def _margins(self, K: PID | Diagram) -> LeastMargins | None:
-        seconds = min(self.remaining or math.inf, _MARGIN_SECONDS)
-        found = loop_margins(
-            self.plant, K if isinstance(K, PID) else K.system, multiloop=False, time_limit=seconds
+    def _margins(self, K: PID | Diagram) -> LeastMargins:
+        """The transpose of K·G has the same margins, and `loop_gain` forms it even for an ideal derivative."""
+        L = loop_gain(
+            self.plant.system.T, PID(K.kp.T, K.ki.T, K.kd.T, K.tf.T) if isinstance(K, PID) else K.system.T
         )
-        if found.status == "interrupted":
-            raise KeyboardInterrupt
-        if not found.gain:
-            return None
-        gain = min(min(x.high, 1 / x.low if x.low > 0 else math.inf) for x in found.gain)
-        return LeastMargins(gain, min(found.phase), min(found.delay), min(found.disk))
+        sweep, deadline = (
+            Sweep(L, np.eye(L.shape[0])),
+            time.monotonic() + min(self.remaining or math.inf, _MARGIN_SECONDS),
+        )
+        loops = [Loops(sweep, [k], deadline) for k in range(L.shape[0])]
+        return LeastMargins(min(x.gain().value for x in loops), min(x.phase().value for x in loops))
 
 
 def _trial(found: Design) -> Trial:

@@ -31,8 +31,6 @@ class LeastMargins:
 
     gain: float
     phase: float
-    delay: float
-    disk: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,8 +99,17 @@ class Comparison(Result):
 
     @property
     def _ranked(self) -> list[Entry]:
-        """The user's own first, then the stable ones by load IAE."""
-        return sorted(self.designs, key=lambda x: (not x.given, not x.stable, x.load_iae or math.inf))
+        """The user's own first, then by load IAE those that match, those that do not, and the unstable."""
+        bound = 1.001 * (self.match_ms or math.inf)
+        return sorted(
+            self.designs,
+            key=lambda x: (
+                not x.given,
+                not x.stable,
+                bool(x.peaks and x.peaks.ms > bound),
+                x.load_iae or math.inf,
+            ),
+        )
 
     def blocks(self) -> list[Block]:
         stable = sum(entry.stable is True for entry in self.designs)
@@ -212,12 +219,14 @@ def _draw_trade_off(entries: list[Entry], figure: Figure) -> None:
             "color": "k" if entry.given else f"C{k % 10}",
             "label": _short(entry.method, 30, 1),
         }
-        axes.semilogy(entry.peaks.ms, entry.load_iae, "os^Dv"[(k // 10 + 3 * entry.given) % 5], **style)
+        axes.loglog(entry.peaks.ms, entry.load_iae, "os^Dv"[(k // 10 + 3 * entry.given) % 5], **style)
     axes.set(xlabel="peak of S", ylabel="load IAE")
     if axes.lines:
         low, high = axes.get_ylim()
         ticks = np.outer(10.0 ** np.arange(math.floor(math.log10(low)), math.log10(high)), [1, 2, 5]).ravel()
         axes.set(yticks=ticks, ylim=(low, high))
+        axes.set(xlim=(1, max(2, 1.1 * axes.get_xlim()[1])))
+        axes.set_xticks([x for x in (1, 1.2, 1.5, 2, 3, 5, 10, 20, 50, 100) if x <= axes.get_xlim()[1]])
         figure.legend(
             axes.lines, [str(line.get_label()) for line in axes.lines], loc="outside right upper", fontsize=7
         )

@@ -91,6 +91,5 @@ def _decoupled_target(case: Case, i: int, knob: float) -> Target:
         if elements
         else [case.model(i)]
     )
-    first = min(parts, key=lambda g: g.delay)
     degree = max(min(len(g.den) - len(g.num) for g in parts), 1)
-    return target(knob * case.closed_loop_time(i, first), degree, first.delay)
+    return target(knob * max(case.closed_loop_time(i, g) for g in parts), degree, min(g.delay for g in parts))

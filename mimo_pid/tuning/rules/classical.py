@@ -15,11 +15,11 @@ _DAVISON_PEAK = 1.4
 
 
 def ziegler_nichols(case: Case, knob: Array) -> Tuning:
-    """The ultimate-gain rule for each loop alone. The knob divides the gain."""
+    """The ultimate-gain rule for each loop alone. The knob divides the gain and multiplies Ti, as in BLT."""
     gain, period = _ultimate(case)
     share, ti, td = (0.6, period / 2, period / 8) if "d" in case.terms else (1 / 2.2, period / 1.2, 0.0)
     kp = share * gain / knob
-    controller = case.diagonal(list(zip(kp, kp / ti, kp * td, strict=True)), list(period))
+    controller = case.diagonal(list(zip(kp, kp / (ti * knob), kp * td, strict=True)), list(period))
     return Tuning(controller, [{"ultimate_gain": gain[i], "ultimate_period": period[i]} for i in case.loops])
 
 

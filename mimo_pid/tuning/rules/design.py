@@ -74,7 +74,7 @@ def design_by_rule(
     ----------
     knob
         The one dial of every rule: 1 is the published setting, and more is slower. It multiplies the
-        closed-loop time constant, the settling time or BLT's factor, or divides the gain.
+        closed-loop time constant, the settling time or the detuning factor.
     ms, mt, mq
         Bounds on the peaks of S, T and KS. If any is given, the knob moves until the first one is reached.
     pairing, structure

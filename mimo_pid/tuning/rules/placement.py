@@ -96,6 +96,8 @@ def guaranteed(case: Case, knob: Array) -> Tuning:
 
 def _desired(case: Case, i: int, g: Element | None, knob: float) -> complex:
     """The upper pole of the pair, from the damping and the settling time of eq. 6.1 or 6.22."""
+    if "d" not in case.terms:
+        raise InputError("The rule needs all three terms. Give terms 'pid', or use another rule.")
     damping = _DAMPING if case.damping is None else case.damping[i]
     if case.settling_time is not None or g is None:
         assert case.settling_time is not None
@@ -158,8 +160,6 @@ def _with_delay(case: Case, models: Sequence[Element]) -> Sequence[Element]:
 def _models(case: Case, order: int) -> list[Element]:
     """What each loop sees through the decoupler, reduced, with a denominator that ends in one."""
     case.static_inverse  # noqa: B018 (refuses a plant that does not settle, or cannot be decoupled)
-    if "d" not in case.terms:
-        raise InputError("The rule needs all three terms. Give terms 'pid', or use another rule.")
     if case.models or case.plant.shape == (1, 1):
         models = [_single_model(case, i, order) for i in case.loops]
     else:

@@ -1,0 +1,65 @@
+"""The IAE goal against closed forms, simulation and a search by brute force."""
+
+import numpy as np
+import pytest
+
+from mimo_pid import PID, analyze, design, load_controller, load_plant, simulate
+from mimo_pid.models import choose_scaling
+from mimo_pid.tuning.iae import refine_iae
+from mimo_pid.tuning.integrals import ErrorModel
+
+
+def model_of(plant, K, response, scaling="none"):
+    G, free = load_plant(plant), np.array([K.kp, K.ki, K.kd]) != 0
+    model = ErrorModel(G, choose_scaling(G, scaling), free, K, response, ("ms", "mt", "mq"))
+    return model, model.vector(K)
+
+
+def simulated(plant, K, kind, horizon=None):
+    return sum(x.iae for x in simulate(plant, K, horizon=horizon).metrics if x.kind == kind)
+
+
+def test_iae_of_a_damped_sine():
+    model, x = model_of("1/(s+1)", PID(ki=4.25), "load")  # y = exp(-t/2) sin(2t) / 2
+    assert model.at(x).iae == pytest.approx(1 / 4.25 / np.tanh(np.pi / 8), rel=2e-3)
+
+
+@pytest.mark.parametrize("response", ["load", "setpoint"])
+def test_iae_and_slopes_on_a_coupled_plant(response):
+    K = load_controller("wood_berry:guaranteed-pole-placement")
+    K = PID(K.kp, K.ki, K.kd, 0.5)
+    model, x = model_of("wood_berry", K, response)
+    assert model.at(x).iae == pytest.approx(simulated("wood_berry", K, response, 600), rel=3e-3)
+    step = 1e-7 * x * np.random.default_rng(0).normal(size=len(x))
+    point, ahead, behind = (model.at(x + k * step) for k in (0, 1, -1))
+    assert point.iae_slope @ step == pytest.approx((ahead.iae - behind.iae) / 2, rel=1e-3)
+    assert point.level_slopes @ step == pytest.approx((ahead.levels - behind.levels) / 2, rel=1e-3, abs=1e-12)
+
+
+def test_no_pi_nearby_is_better_within_the_bounds():
+    plant = "exp(-s)/(8s+1)"
+    start = design(plant, terms="pi", ms=2.2, mt=2.2, mq=np.inf, scaling="none")
+    result = refine_iae(start)
+    K, least = result.controller, simulated(plant, result.controller, "load", 100)
+    assert result.status == "optimal" and result.objective == pytest.approx(least, rel=2e-3)
+    assert least < 0.99 * simulated(plant, start.controller, "load", 100)
+    others = [PID(K.kp * a, K.ki * b) for a in (0.9, 0.97, 1, 1.03) for b in (0.9, 1, 1.1)]
+    allowed = [x for x in others if analyze(plant, x).peaks.ms <= 2.2]
+    assert len(allowed) > 5 and min(simulated(plant, x, "load", 100) for x in allowed) > 0.999 * least
+
+
+def test_it_beats_a_published_controller_within_its_peaks():
+    theirs = analyze("wardle_wood", "wardle_wood:Lee", "none")
+    result = refine_iae(
+        design("wardle_wood", structure="diagonal", terms="pi", scaling="none", **vars(theirs.peaks))
+    )
+    ours = analyze("wardle_wood", result, "none")
+    assert all(getattr(ours.peaks, key) <= peak for key, peak in vars(theirs.peaks).items())
+    assert simulated("wardle_wood", result, "load") < simulated("wardle_wood", theirs.controller, "load")
+    assert not result.controller.kd.any() and result.controller.kp[0, 1] == 0
+
+
+def test_the_start_comes_back_when_time_is_up():
+    start = design("exp(-s)/(8s+1)", terms="pi")
+    result = refine_iae(start, "setpoint", time_limit=0)
+    assert result.status == "time_limit" and result.controller is start.controller
