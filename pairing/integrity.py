@@ -107,6 +107,19 @@ def check_integrity(G: Any, pairing: Pairs | None = None) -> Integrity:
     )
 
 
+def harmful_loops(square: Array) -> list[int] | None:
+    """A few loops that cannot be closed alone: none if integrity holds, None if it is not proven."""
+    A = _unit_diagonal(square)
+    if _certified(A):
+        return []
+    if len(A) > MAX_EXACT_LOOPS:
+        worst = _worst_seen(A, np.arange(len(A)))
+        return np.delete(range(len(A)), worst.failed).tolist() if worst.ri <= -1 + ROUNDING else None
+    bad = np.flatnonzero(_principal_minors(A) <= 0)
+    least = int(bad[np.argmin(np.bitwise_count(bad))]) if len(bad) else 0
+    return [k for k in range(len(A)) if least >> k & 1]
+
+
 def dris(G: Any, pairing: Pairs | None = None) -> list[Dris]:
     """For each loop, the others failed one by one, the most harmful first (Algorithm 2.2).
 
@@ -187,12 +200,12 @@ def _least(minors: Array, loop: int, names: Array) -> Iterator[Failure]:
 
 
 def _worst_seen(A: Array, names: Array) -> Failure:
-    """The worst among all pairs of loops and the failures along each loop's DRIS."""
+    """The worst among all pairs of loops and, if none is harmful, the failures along each loop's DRIS."""
     n = len(A)
     i, j = divmod(int(np.argmin(np.where(np.eye(n), np.inf, -A * A.T))), n)
     pair_ri = float(-A[i, j] * A[j, i])
     seen = [Failure(int(names[i]), tuple(np.delete(names, [i, j]).tolist()), pair_ri, 1 + pair_ri)]
-    for sequence in _sequences(A, np.arange(n)):
+    for sequence in _sequences(A, np.arange(n)) if pair_ri > -1 else ():
         for k in np.argsort(sequence.ri):  # it holds a zero, with all the others open
             failed = sorted(sequence.failed[:k])
             others = np.delete(np.arange(n), [*failed, sequence.loop])

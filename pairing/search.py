@@ -7,13 +7,13 @@ import itertools
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 from scipy.linalg import qr
 
-from .integrity import MAX_EXACT_LOOPS, check_integrity
+from .integrity import MAX_EXACT_LOOPS, harmful_loops
 from .matchings import Matching, best_matchings, bottleneck, pair_graph, spread_matchings
 from .measures import Group, groups, rga
 from .structure import Array, SingularError, assignment, balanced, dependence, gain_matrix
@@ -56,12 +56,14 @@ class Ranking:
     """The candidates, best first.
 
     `status` is optimal, infeasible (proved), time_limit or interrupted; or, where the search reached its
-    bound on work or could not prove integrity, feasible or not_found.
+    bound on work or could not prove integrity, feasible or not_found. `gi` is the GI array of a square G,
+    if the search got that far.
     """
 
     status: str
     candidates: tuple[Candidate, ...]
     obstacle: Obstacle | None = None
+    gi: Array | None = field(default=None, compare=False, repr=False)
 
 
 def pair_weights(relative_gains: Array) -> Array:
@@ -110,10 +112,16 @@ def rank_pairings(
         status = "interrupted"
     best = search.best()
     words = ("optimal", "infeasible") if search.complete else ("feasible", "not_found")
+    gi = None
+    if search.opened and G.shape[0] == G.shape[1]:
+        gi = np.full(G.shape, np.inf)
+        for part in search.opened[0].parts:
+            gi[np.ix_(part.group.rows, part.group.columns)] = part.gi
     return Ranking(
         status or words[not best],
         tuple(selection.candidate(parts) for _, parts, selection in best),
         None if best or status else search.obstacle,
+        gi,
     )
 
 
@@ -206,11 +214,16 @@ class _Search:
                 self.open(selection, sample=False)
             raise
         if not selections:
-            raise SingularError(dependence(self.G))
+            if not self.needed.any() or self.G.shape[0] == self.G.shape[1]:
+                raise SingularError(dependence(self.G))
+            self.obstacle = Obstacle("rga", tuple(np.flatnonzero(self.needed.any(axis=1)).tolist()), ())
         kept: list[float] = []
         for selection in sorted(selections, key=lambda selection: selection.bound):
             hopeless = selection.bound == math.inf and self.opened
-            if hopeless or self.work <= 0 or (len(kept) == self.count and selection.bound >= kept[-1]):
+            if hopeless or (len(kept) == self.count and selection.bound >= kept[-1]):
+                break
+            if self.work <= 0:
+                self.complete = False
                 break
             self.open(selection)
             kept = sorted(kept + [weight for weight, _ in selection.combined(self.count)])[: self.count]
@@ -232,7 +245,8 @@ class _Search:
         strongest = qr(balanced(wide), mode="r", pivoting=True)[1].tolist()
         start = frozenset([*fixed, *(j for j in strongest if j not in fixed)][:n])
         frontier: list[tuple[float, int, frozenset[int]]] = []
-        seen, neighbors = set(), [start]
+        seen: set[frozenset[int]] = set()
+        neighbors = [start]
         while len(seen) < most:
             for chosen in itertools.islice((c for c in neighbors if c not in seen), most - len(seen)):
                 seen.add(chosen)
@@ -250,7 +264,8 @@ class _Search:
             found = list(groups(self.G[np.ix_(rows, columns)]))
         except SingularError:
             return None
-        parts, offset, bound = [], 0.0, 0.0
+        # Between choices that tie, such as two triangular ones, the one with fewer couplings wins.
+        parts, offset, bound = [], 100 * _GRID * np.count_nonzero(self.G[np.ix_(rows, columns)]), 0.0
         for group in found:
             gi = group.gi(self.check)
             by_gi = self.rank_by == "gi"
@@ -307,13 +322,12 @@ class _Search:
                 return range(n)
             if not self.integrity:
                 return ()
-            self.work -= 100 * n + (2**n / 10 if n <= MAX_EXACT_LOOPS else 30 * n**2)
-            verdict = check_integrity(part.group.G, matching)
-            if verdict.holds:
-                return ()
-            causes.add("integrity")
-            self.complete &= verdict.holds is not None
-            return [i for i in range(n) if verdict.holds is None or i not in verdict.worst.failed]
+            self.work -= 50 * n + (2**n / 20 if n <= MAX_EXACT_LOOPS else 40 * n**2)
+            harmful = harmful_loops(part.group.G[:, matching])
+            if harmful != []:
+                causes.add("integrity")
+            self.complete &= harmful is not None
+            return range(n) if harmful is None else harmful
 
         return clash
 

@@ -29,6 +29,7 @@ from .pairs import distinct, parse_pairing, parse_pairs
 
 MAX_TOP = 1000
 MAX_DRIA_LOOPS = 12
+_QUICK_LOOPS = 25
 
 
 def pair(
@@ -124,17 +125,17 @@ def pair(
             ) from None
         chosen = given or (ranking.candidates[0].pairing if ranking.candidates else None)
         sigma = np.linalg.svd(G, compute_uv=False)
-        fields: dict[str, Any] = {"status": ranking.status}
+        fields: dict[str, Any] = {"status": ranking.status, "gi": ranking.gi}
+        if G.shape[0] == G.shape[1]:
+            fields["ri"] = engine.relative_interaction(G)
         if chosen is None:
             reasons = pair_reasons.no_pairing(plant, G, ranking, rules)
-            if plant.shape[0] == plant.shape[1] and left() > 0:
-                fields |= {"gi": engine.general_interaction(G), "ri": engine.relative_interaction(G)}
         else:
             judge = pair_reasons.Judge(plant, G, rank_by, rules)
             if given:
                 judge.check_usable(given)
                 fields["status"] = "infeasible" if judge.objection(given) else "feasible"
-            fields |= _measures(G, chosen, hurried=left() <= 0)
+            fields |= _measures(G, chosen, hurried=left() < 1 or ranking.status == "interrupted")
             fields["integrity"] = False if unstable else fields["failures"].holds
             reasons = judge.explain(chosen, ranking, given is not None, top)
             warnings += judge.warnings(chosen, fields["failures"])
@@ -206,7 +207,7 @@ def _steady_state(plant: Plant) -> tuple[Array, Array, Array, list[str]]:
 
 
 def _measures(G: Array, chosen: tuple[int | None, ...], hurried: bool) -> dict[str, Any]:
-    """The fields that describe one pairing. Out of time, a large plant goes without the costly ones."""
+    """The fields that describe one pairing. Short of time, a large plant goes without the costly ones."""
     A, outputs = paired(G, chosen)
     inputs = [j for j in chosen if j is not None]
     fields = {
@@ -215,11 +216,12 @@ def _measures(G: Array, chosen: tuple[int | None, ...], hurried: bool) -> dict[s
         "dominance": engine.dominance(A),
         "failures": engine.check_integrity(G, chosen),
     }
-    if hurried and len(A) > MAX_DRIA_LOOPS:
+    if hurried and len(A) > _QUICK_LOOPS:
         return fields
-    for name, part in (("gi", engine.general_interaction(A)), ("ri", engine.relative_interaction(A))):
-        fields[name] = array = np.full(G.shape, np.nan)
-        array[np.ix_(outputs, inputs)] = part
+    if G.shape != A.shape:
+        for name, measure in (("gi", engine.general_interaction), ("ri", engine.relative_interaction)):
+            fields[name] = array = np.full(G.shape, np.nan)
+            array[np.ix_(outputs, inputs)] = measure(A)
     if len(A) <= MAX_DRIA_LOOPS and np.diag(engine.rga(A)).all():
         used = sorted(inputs)
         fields["dria"] = tuple(

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 import pairing as engine
+from pairing.measures import groups
 from pairing.search import rga_favorite
 from pairing.structure import Dependence, coupled_groups, dependence, paired
 
@@ -108,12 +109,10 @@ def no_pairing(plant: Plant, G: Array, ranking: engine.Ranking, rules: Rules) ->
             else f"No {permitted}input has a positive relative gain on {outputs}."
         )
     else:
-        flaw = (
-            "has a negative Niederlinski index"
-            if obstacle.cause == "niederlinski"
-            else "lacks proven integrity"
-        )
-        tried = "that was tried" if ranking.status == "not_found" else "on positive relative gains"
+        proved = ranking.status == "infeasible"
+        flaw = "lacks integrity" if proved else "lacks proven integrity"
+        flaw = "has a negative Niederlinski index" if obstacle.cause == "niederlinski" else flaw
+        tried = "on positive relative gains" if proved else "that was tried"
         cause = f"Every {permitted}pairing of {outputs} {tried} {flaw}."
     reasons = [cause]
     if G.shape[0] != G.shape[1]:
@@ -186,8 +185,9 @@ class Judge:
     def _gi(self, pairs: Pairs) -> dict[int, float]:
         A, outputs = paired(self.G, pairs)
         return {
-            i: float(np.linalg.norm(engine.dria(A, k, k), 2)) if len(A) > 1 else 0.0
-            for k, i in enumerate(outputs)
+            outputs[row]: float(np.linalg.norm(group.dria(k, np.array([k]))[0], 2))
+            for group in groups(A)
+            for k, row in enumerate(group.rows)
         }
 
     def _compared(self, better: Pairs, worse: Pairs) -> str:
@@ -203,12 +203,12 @@ class Judge:
             return f"has {free[1]} loops free of two-way interaction against {free[0]}"
         a, b = (math.prod(filter(None, gi.values())) for gi in (ours, theirs))
         if math.isclose(a, b, rel_tol=1e-7):
-            return f"ties, with the GI product {number(a)}, so choose between them on other grounds"
+            return "has the same GI product, so choose between the two on other grounds"
         text = f"has the GI product {number(b)} against {number(a)}"
         shared = [i for i in ours if ours[i] and i in theirs]
         if not shared:
             return text
-        i = max(shared, key=lambda i: round(theirs[i] / ours[i], 9))
+        i = max(shared, key=lambda i: (round(theirs[i] / ours[i], 9), -i))
         return (
             f"{text}; the loop of {self.plant.outputs[i]} differs most, with a GI of {number(theirs[i])} "
             f"against {number(ours[i])}"

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from ..errors import InputError, located
@@ -18,6 +20,7 @@ from .grid import Cell, Grid, read_grid
 _BROKEN_NUMBER = re.compile(
     r"[-+−]?(nan|inf(inity)?|∞)|n/?a|#.*[!?]|#N/A|[-+−.,\d\s]*|[-+−]?\d*[.,]\d+\S*", re.I
 )
+_UNIT = re.compile(r"[\[(]\D.*[\])]|[-%K]|°.*|[^\W\d]\w*/[^\W\d]\w*|bar|[kM]?(Pa|W)|rpm")
 
 
 def read_gains(
@@ -40,7 +43,7 @@ def read_gains(
     ...     read_gains(pathlib.Path(folder, "gains.csv")).outputs
     ('top', 'bottom')
     """
-    grid = read_grid(path, sheet=sheet, delimiter=delimiter, decimal=decimal)
+    grid = _without_units(read_grid(path, sheet=sheet, delimiter=delimiter, decimal=decimal))
     top, title = 0, Path(path).stem
     if max(map(len, grid.rows)) > 2 * MAX_SIGNALS or len(grid.rows) > 2 * MAX_SIGNALS:
         raise InputError(
@@ -58,7 +61,7 @@ def read_gains(
     headed = (labeled and first[0] == "") or all(_is_name(grid, cell) for cell in first[first[0] == "" :])
     top, left = top + headed, left + labeled
     if top == len(grid.rows) or all(len(row) <= left for row in grid.rows[top:]):
-        raise InputError(f"{grid.path}: There are no gains. Give a row of numbers for each output.")
+        raise InputError(f"{grid.path}: There are no gains. Give a row of plain numbers for each output.")
     width = max(len(row) for row in grid.rows[top:]) - left
     inputs: Sequence[Cell] = ()
     if headed:
@@ -73,8 +76,22 @@ def read_gains(
         inputs = grid.comment if all(_is_name(grid, cell) for cell in grid.comment) else ()
     gains = [[_gain(grid, i, j) for j in range(left, left + width)] for i in range(top, len(grid.rows))]
     outputs = grid.column(left - 1, top) if labeled else ()
+    if len(outputs) > width and _text(outputs[-1]).casefold().rstrip(":") in ("total", "totals", "sum"):
+        raise InputError(f"{grid.place(-1)}: This looks like a row of sums. Remove it, or rename the output.")
     with located(grid.path):
         return Plant(gains, title, [*map(_text, inputs)], [*map(_text, outputs)])
+
+
+def _without_units(grid: Grid) -> Grid:
+    """The grid less a row of units under the input names."""
+    for k, (above, row) in enumerate(itertools.pairwise(grid.rows[:10]), 1):
+        names, units = ([cell for cell in cells[1:] if cell != ""] for cells in (above, row))
+        textual = len(names) >= len(units) > 1 and all(_is_name(grid, cell) for cell in names)
+        if textual and all(isinstance(cell, str) and _UNIT.fullmatch(cell) for cell in units):
+            return replace(
+                grid, rows=grid.rows[:k] + grid.rows[k + 1 :], lines=grid.lines[:k] + grid.lines[k + 1 :]
+            )
+    return grid
 
 
 def _is_name(grid: Grid, cell: Cell) -> bool:

@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 
 import pairing as engine
 from pairing import search
+from pairing.integrity import harmful_loops
 
 
 def minor(A, rows):
@@ -80,6 +81,18 @@ def test_spare_signals_are_chosen_as_by_brute_force(seed):
     assert ranked(G, 6) == expected[:6]
     assert ranked(G, force=[(1, 4)]) == [x for x in expected if x[1] == 4]
     assert ranked(G.T, 1) == [tuple(expected[0].index(j) if j in expected[0] else None for j in range(5))]
+
+
+def test_of_two_triangular_choices_the_less_coupled_wins():
+    assert ranked([[1, 2, 0], [0, 1, 1]], 1) == [(0, 2)]
+    assert engine.rank_pairings([[1, 2, 0], [3, 1, 0]], force=[(0, 2)]).status == "infeasible"
+
+
+def test_required_integrity_past_pairs_of_loops():
+    G = np.eye(4) + np.array([[0, -1.1, 0, 0.1], [0, 0, -1.1, 0.1], [-1.1, 0, 0, 0.9], [-1, -1, -1, 0]])
+    assert (0, 1, 2, 3) not in ranked(G, require_integrity=True)
+    assert ranked(G, require_integrity=True) == [x for _, x in brute_force(G) if has_integrity(G[:, x])]
+    assert harmful_loops(G) == [0, 1, 2]
 
 
 def test_too_many_choices_of_inputs_are_sampled_and_not_called_optimal(monkeypatch):
