@@ -59,14 +59,8 @@ def contests(name: str) -> Iterator[Contest]:
         first = design(plant, structure=mask, tf=K.tf.max(), **peaks)
         best, theirs = refine_iae(first), load_iae(plant, K)
         level = max(getattr(best.peaks, key) / peak for key, peak in peaks.items()) if best.ok else np.nan
-        yield Contest(
-            name,
-            label,
-            peaks,
-            theirs,
-            *(load_iae(plant, x.controller) / theirs for x in (first, best)),
-            level,
-        )
+        default, refined = (load_iae(plant, x.controller) / theirs for x in (first, best))
+        yield Contest(name, label, peaks, theirs, default, refined, level)
 
 
 def main() -> None:
@@ -75,10 +69,11 @@ def main() -> None:
     best = [min(group, key=lambda x: x.iae) for group in by_plant]
     print(
         "## Against the published controllers\n\n"
-        "For each controller of Wang et al., Table 5.7, `design` gets the same non-zero gains and derivative filter, "
-        "and that controller's peaks of S, T and KS as its bounds; it does not see the published gains. Load IAE is "
-        "simulated and summed over all outputs and a step on each input, and it and the peaks are in scaled signals. "
-        "A ratio below 1 is a win, and a star marks the plant's published controller of least IAE.\n"
+        "For each controller of Wang et al., Table 5.7, `design` gets the same non-zero gains and derivative "
+        "filter, and that controller's peaks of S, T and KS as its bounds; it does not see the published "
+        "gains. Load IAE is simulated and summed over all outputs and a step on each input, and it and the "
+        "peaks are in scaled signals. A ratio below 1 is a win, and a star marks the plant's published "
+        "controller of least IAE.\n"
     )
     header = ["Plant", "Published", "Ms", "Mt", "Mq", "Load IAE", "Ratio, default goal", "Ratio, IAE goal"]
     rows = [

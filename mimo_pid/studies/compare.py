@@ -54,8 +54,8 @@ def compare(
     plant
         Anything that `load_plant` takes.
     controllers
-        Controllers to put beside the methods, such as the present tuning: one, a list, or a dict by name. Each
-        is anything that `load_controller` takes, or a structure.
+        Controllers to put beside the methods, such as the present tuning: one, a list, or a dict by name.
+        Each is anything that `load_controller` takes, or a structure.
     methods
         The names to run, as a list or joined by commas; by default all but "ilmi". "none" runs none.
     match_ms
@@ -166,7 +166,7 @@ class _Run:
                     raise InputError("With one loop it is the same as the full design.")
                 free = np.eye(self.plant.shape[1])[:, self.pairs] if self.pairs else "diagonal"
             method = "ilmi" if name == "ilmi" else "auto"
-            mt = {"mt": ms for ms in self.limits.values() if ms > 1.4}
+            mt = {"mt": self.limits["ms"]} if self.limits.get("ms", 0) > 1.4 else {}
             self.optimized[name] = design(self.plant, structure=free, method=method, **self.options, **mt)
         return self.optimized[name]
 
@@ -194,10 +194,10 @@ class _Run:
         K, status = trial.controller, {True: "stable", False: "unstable", None: "unknown"}[trial.stable]
         assert K is not None
         missed = [f"Not matched: {trial.shortfall}."] if trial.shortfall else []
+        knob, warnings = trial.factor if name in (*RULES, *_STRUCTURES) else None, (*missed, *trial.warnings)
         entry = Entry(
-            name, given, status, trial.stable, trial.reason, K, trial.factor if name in (*RULES, *_STRUCTURES) else None,
-            trial.peaks, warnings=(*missed, *trial.warnings),
-        )  # fmt: skip
+            name, given, status, trial.stable, trial.reason, K, knob, trial.peaks, warnings=warnings
+        )
         if not trial.stable:
             return entry
         try:
@@ -208,7 +208,7 @@ class _Run:
             return dataclasses.replace(entry, warnings=(*entry.warnings, str(error)))
 
     def _margins(self, K: PID | Diagram) -> LeastMargins:
-        """The transpose of K·G has the same margins, and `loop_gain` forms it even for an ideal derivative."""
+        """From the transpose of K·G, which has the same margins and allows an ideal derivative."""
         L = loop_gain(
             self.plant.system.T, PID(K.kp.T, K.ki.T, K.kd.T, K.tf.T) if isinstance(K, PID) else K.system.T
         )
@@ -223,8 +223,8 @@ class _Run:
 def _trial(found: Design) -> Trial:
     stopped = found.status * (found.status in ("time_limit", "interrupted"))
     return Trial(
-        1.0, found.controller, found.reason, found.stable, found.peaks, found.peak_frequencies, found.warnings,
-        stopped=stopped,
+        1.0, found.controller, found.reason, found.stable, found.peaks, found.peak_frequencies,
+        found.warnings, stopped=stopped,
     )  # fmt: skip
 
 
@@ -248,10 +248,8 @@ def _integrals(run: Simulation, scales: Scaling) -> dict[str, Any]:
 
 def _best(entries: list[Entry], match_ms: float | None) -> str | None:
     """The least load IAE among the stable loops that are as robust as was asked."""
-    fair = [
-        entry for entry in entries
-        if match_ms and entry.peaks and entry.peaks.ms <= match_ms * 1.001 and math.isfinite(entry.load_iae or math.inf)
-    ]  # fmt: skip
+    robust = [entry for entry in entries if match_ms and entry.peaks and entry.peaks.ms <= match_ms * 1.001]
+    fair = [entry for entry in robust if math.isfinite(entry.load_iae or math.inf)]
     return min(fair, key=lambda entry: entry.load_iae or math.inf).method if fair else None
 
 

@@ -38,8 +38,8 @@ class Entry:
     """One controller. `given` marks the user's own. Only a stable loop has peaks, margins and integrals.
 
     `setpoint_iae`, `load_iae` and `disturbance_iae` sum the integral of |r - y| over the outputs and over a
-    step in each set point, on each input and in each input of `Gd`; an offset makes them infinite. `iae` is the
-    sum of the first two, and `effort` the total variation of u over all steps.
+    step in each set point, on each input and in each input of `Gd`; an offset makes them infinite. `iae` is
+    the sum of the first two, and `effort` the total variation of u over all steps.
     """
 
     method: str
@@ -167,9 +167,9 @@ class Comparison(Result):
     def _legend(self) -> str:
         plant, scales = self.plant, self.scaling
         text = (
-            "Ms, Mt and Mq are the peaks of S, T and KS. GM and PM are the least gain and phase margins of any one "
-            "loop. IAE is summed over the outputs and over a step in each set point, or on each input. Effort is "
-            "the total variation of the inputs."
+            "Ms, Mt and Mq are the peaks of S, T and KS. GM and PM are the least gain and phase margins of "
+            "any one loop. IAE is summed over the outputs and over a step in each set point, or on each "
+            "input. Effort is the total variation of the inputs."
         )
         sizes = np.r_[scales.inputs, scales.outputs]
         if (sizes != 1).any():

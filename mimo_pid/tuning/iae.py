@@ -60,7 +60,7 @@ def refine_iae(
             status = "time_limit"
         except KeyboardInterrupt:
             status = "interrupted"
-        if status in ("time_limit", "interrupted") and search.candidate is not None:
+        if status in ("time_limit", "interrupted") and search.candidate is not search.x:
             search.check(search.candidate)
     changes: dict[str, Any] = {"objective": search.least, "seconds": start.seconds + time.monotonic() - began}
     if found := search.best:
@@ -79,7 +79,7 @@ class _Search:
         self.x = self.model.vector(K)
         self.least = self.model.at(self.x).iae
         self.best: Analysis | None = None
-        self.candidate: Array | None = None
+        self.candidate = self.x
         self.aims = np.array(list(self.limits.values())) * (1 - _MARGIN)
 
     def run(self, progress: Callable[[str], None]) -> str:
@@ -123,20 +123,20 @@ class _Search:
         """The best gains near x that meet the aims on the grid, or else the nearest to doing so."""
         model, sizes, origin = self.model, self.model.sizes(x), self.model.at(x)
         points: dict[bytes, Point] = {}
-        best = [(math.inf, math.inf), x]
+        best, self.candidate = (math.inf, math.inf), x
         # At zero frequency T and KS are fixed by the plant, so no gain can take them under an aim.
         aims = np.maximum(self.aims, origin.levels[:, 0] * (1 + 1e-7))[:, None]
 
         def at(z: Array) -> Point:
+            nonlocal best
             if z.tobytes() not in points:
                 if time.monotonic() > self.deadline:
                     raise TimeoutError
                 points.clear()
                 point = points[z.tobytes()] = model.at(x + sizes * z)
                 rank = (max((point.levels / aims).max() - 1, _MARGIN / 2), point.iae)
-                if rank < best[0] and point.winds_like(origin):
-                    best[:] = rank, x + sizes * z
-                    self.candidate = best[1]  # type: ignore[assignment]
+                if rank < best and point.winds_like(origin):
+                    best, self.candidate = rank, x + sizes * z
             return points[z.tobytes()]
 
         def cost(z: Array) -> float:
@@ -154,6 +154,7 @@ class _Search:
         }
         minimize(
             cost, np.zeros(len(x)), jac=lambda z: at(z).iae_slope * sizes / at(z).iae, method="SLSQP",
-            bounds=[(-reach, reach)] * len(x), constraints=bounds, options={"maxiter": _ITERATIONS, "ftol": 2e-5},
+            bounds=[(-reach, reach)] * len(x), constraints=bounds,
+            options={"maxiter": _ITERATIONS, "ftol": 2e-5},
         )  # fmt: skip
-        return np.asarray(best[1])
+        return self.candidate

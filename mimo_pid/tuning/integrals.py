@@ -1,8 +1,8 @@
 """The IAE of a stable loop and its gradient, from the frequency response alone.
 
-For an error e(t) with the transform E(s), the integral of e up to t is F(t) = 2/π ∫ Re E(jw) sin(wt)/w dw. With
-Re E linear between the frequencies of a grid, that is a fixed matrix times Re E, whatever the spacing. The IAE
-is the total variation of F. Delays are exact, and time scales may lie decades apart at no cost.
+For an error e(t) with the transform E(s), the integral of e up to t is F(t) = 2/π ∫ Re E(jw) sin(wt)/w dw.
+With Re E linear between the frequencies of a grid, that is a fixed matrix times Re E, whatever the spacing.
+The IAE is the total variation of F. Delays are exact, and time scales may lie decades apart at no cost.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import sici
 
 from ..analysis import sensitivities
@@ -22,7 +23,7 @@ _BAND = 8  # neighboring frequencies that share one constraint
 
 
 class ErrorModel:
-    """The loop in scaled signals as a function of the `free` gains x, on a grid that suits the controller K."""
+    """The scaled loop as a function of the `free` gains x, on a grid that suits the controller K."""
 
     def __init__(
         self, plant: Plant, scales: Scaling, free: Array, K: PID, response: str, bounds: tuple[str, ...]
@@ -30,7 +31,7 @@ class ErrorModel:
         self.scales, self.free, self.K, self.load, self.bounds = scales, free, K, response == "load", bounds
         slow, self.fast = _span(plant, K, scales)
         top = 100 * max(self.fast, 1 / K.tf[K.tf > 0].min(initial=np.inf))
-        w = [
+        w: list[ArrayLike] = [
             slow * np.array([1e-4, 1e-3]),
             log_spaced(slow / 100, slow / 3, 20)[:-1],
             log_spaced(slow / 3, self.fast / 10, 40)[:-1] if slow / 3 < self.fast / 10 else [],
@@ -64,7 +65,7 @@ class ErrorModel:
         return self.scales.physical(PID(kp, ki, kd, self.K.tf))
 
     def sizes(self, x: Array) -> Array:
-        """For each gain, a change that matters: the least that changes the loop gain at a frequency by half."""
+        """For each gain, a change that matters: the least that moves the loop gain by half."""
         point = self.at(x)
         effect = (
             np.linalg.norm(point.SG, axis=0)[:, None] * np.linalg.norm(point.S, axis=1) * np.abs(self.basis)
@@ -142,7 +143,7 @@ class Point:
         return np.linalg.slogdet(np.moveaxis(self.S, -1, 0))[0]
 
     def winds_like(self, other: Point) -> bool:
-        """Whether det S circles the origin as the other's does, which on the grid is the test of stability."""
+        """Whether det S circles the origin as the other's does: the grid's test of stability."""
         turn = np.unwrap(np.angle(self._phase / other._phase))
         return bool(abs(turn[0]) < 1 and abs(turn[-1]) < np.pi)
 
@@ -157,7 +158,7 @@ def _span(plant: Plant, K: PID, scales: Scaling) -> tuple[float, float]:
 
 
 def _increments(w: Array, times: Array) -> Array:
-    """The matrix from Re E at the frequencies w to the integrals of e between the times, and on to infinity."""
+    """The matrix from Re E(jw) to the integrals of e between the times, and on to infinity."""
     x = np.outer(w, times)
     whole = np.diff(sici(x)[0], axis=0)
     middle, half = (x[1:] + x[:-1]) / 2, np.diff(x, axis=0) / 2

@@ -183,10 +183,9 @@ def test_units_and_the_order_of_inputs_do_not_matter(method):
     rows = [[(2, 5, 1), (0.6, 8, 2)], [(-0.5, 6, 2.5), (1.5, 4, 1.5)]]
     outputs, inputs, clock = np.array([1e3, 0.1]), np.array([0.01, 7]), 60
     plain = Plant([[Element(k, [lag, 1], delay) for k, lag, delay in row] for row in rows])
-    other = Plant([
-        [Element(k * outputs[i] / inputs[j], [lag * clock, 1], delay * clock) for j, (k, lag, delay) in enumerate(row)][::-1]
-        for i, row in enumerate(rows)
-    ])  # fmt: skip
+    changed = np.array(rows) * [1, clock, clock]
+    changed[..., 0] *= outputs[:, None] / inputs
+    other = Plant([[Element(k, [lag, 1], delay) for k, lag, delay in row[::-1]] for row in changed])
     K, same = (design_by_rule(plant, method, knob=1.5).controller for plant in (plain, other))
     assert same.response(0.3j / clock)[::-1] * outputs / inputs[:, None] == pytest.approx(
         K.response(0.3j), rel=1e-3

@@ -44,8 +44,8 @@ def command(
 
     answer(
         lambda: compare(
-            plant, controllers, methods=methods, match_ms=match_ms, terms=terms, pairing=pairing, scaling=scaling,
-            time_limit=time_limit, progress=progress(),
+            plant, controllers, methods=methods, match_ms=match_ms, terms=terms, pairing=pairing,
+            scaling=scaling, time_limit=time_limit, progress=progress(),
         ),
         plant=plant, inputs=controllers or (), as_json=as_json, out=out, report=report,
     )  # fmt: skip

@@ -54,7 +54,8 @@ def interaction() -> Iterator[Row]:
             wrong = (name, j) == ("tyreus_case_4", 2)
             yield Row(
                 "Wang et al., Table 5.7", f"{name}: dRI-IMC gain, loop {j + 1}", printed[i, j], K.kp[i, j],
-                max(5e-4, 6e-4 / abs(printed[i, j])), corrected=-0.4813 if wrong else None, note=_WRONG_LAG * wrong,
+                max(5e-4, 6e-4 / abs(printed[i, j])), corrected=-0.4813 if wrong else None,
+                note=_WRONG_LAG * wrong,
             )  # fmt: skip
 
 
@@ -81,14 +82,14 @@ def approximate_placement() -> Iterator[Row]:
         found = (form.kc, form.ti, form.td, pole.real, pole.imag, 100 * placed.error, placed.dominance)
         names = ("Kp", "Ti", "Td", "pole, real part", "pole, imaginary part", "error, %", "dominance")
         yield from _rows(f"Wang et al., Example {example}", names, printed, found, 3e-3)
-    for example, plant, method, printed in (
+    for example, plant, method, settings in (
         ("6.3", "exp(-0.5s)/(s+1)", "positive", (0.2195, 1.8901, 0.9878)),
         ("6.4", "exp(-0.7s)/(s^2+1.2s+1)", "oscillatory", (0.1953, 1.1410, 0.6256)),
         ("6.5", "0.702 exp(-2.33s)/(s^2+0.9708s+0.7114)", "oscillatory", (0.0637, 0.4567, 0.2306)),
     ):
         figures, keys = _run(plant, f"pole-placement-{method}", tf=None).loops[0], ("kp", "beta", "alpha")
         yield from _rows(
-            f"Wang et al., Example {example}", keys, printed, (figures[key] for key in keys), 1e-3
+            f"Wang et al., Example {example}", keys, settings, (figures[key] for key in keys), 1e-3
         )
 
 

@@ -47,8 +47,8 @@ def check_loop(plant: Plant, K: PID | Diagram, scales: Scaling) -> Trial:
     """Stability and the peaks on the exact plant, for a PID or any other controller."""
     if isinstance(K, PID):
         found = analyze(plant, K, scales, _PROOF_SECONDS)
-        reached = (found.peaks, found.peak_frequencies) if found.stable else (None, None)
-        return Trial(1.0, K, found.reason, found.stable, *reached, found.warnings)
+        reached, at = (found.peaks, found.peak_frequencies) if found.stable else (None, None)
+        return Trial(1.0, K, found.reason, found.stable, reached, at, found.warnings)
     verdict = K.stability(plant, _PROOF_SECONDS)
     if not verdict.stable:
         return Trial(1.0, K, verdict.reason, verdict.stable)

@@ -163,8 +163,8 @@ def _specification(
     tf = float(K.tf[free[2]].max(initial=0.0)) if isinstance(K, PID) else 0.0
     ms, mt, mq = (limits.get(key, math.inf) for key in ("ms", "mt", "mq"))
     return Specification(
-        structure=structure, terms=terms if free[2].any() or not used.any() else "pi", ms=ms, mt=mt, mq=mq, tf=tf,
-        scaling=scaling, scales=scales, free=free, picked=(),
+        structure=structure, terms=terms if free[2].any() or not used.any() else "pi", ms=ms, mt=mt,
+        mq=mq, tf=tf, scaling=scaling, scales=scales, free=free, picked=(),
     )  # fmt: skip
 
 
@@ -172,7 +172,7 @@ def _outcome(trial: Trial, plant: Plant, scales: Scaling) -> dict[str, Any]:
     K, tuning, offered = trial.controller, trial.detail, trial.stable is True and not trial.shortfall
     status = {True: "feasible", False: "unstable", None: "unknown"}[trial.stable]
     status = trial.stopped or ("not_found" if K is None or (trial.stable and trial.shortfall) else status)
-    fields = {
+    fields: dict[str, Any] = {
         "status": status, "controller": K if offered else None, "rejected": None if offered else K,
         "stable": trial.stable, "peaks": trial.peaks, "peak_frequencies": trial.frequencies,
         "objective": _objective(plant, K, scales) if offered else None,

@@ -19,7 +19,7 @@ _TRIED = 8  # intervals, of those with the fewest poles right of the line
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """All PIDs with the filter `tf` that give a single loop the pole `pole`. The rest should be left of `line`."""
+    """All PIDs with the filter `tf` that give a single loop the pole `pole`."""
 
     plant: Plant
     pole: complex

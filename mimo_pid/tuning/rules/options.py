@@ -68,7 +68,8 @@ def _recommended(plant: Plant) -> tuple[int, ...]:
         pairs = pair(plant, top=1, time_limit=10).pairing if plant.shape != (1, 1) else None
     except InputError:
         pairs = None
-    return tuple(range(plant.shape[0]) if not pairs or None in pairs else map(int, pairs))
+    found = tuple(int(j) for j in pairs or () if j is not None)
+    return found if len(found) == plant.shape[0] else tuple(range(plant.shape[0]))
 
 
 def case_of(plant: Plant, pairs: tuple[int, ...] | None, terms: str, options: dict[str, Any]) -> Case:

@@ -77,8 +77,8 @@ def guaranteed(case: Case, knob: Array) -> Tuning:
         intervals = family.intervals()
         if not intervals:
             raise NoSettings(
-                f"no kp of the {case.name(i)} keeps the other poles {ratio:g} times as far left as the pair at "
-                f"{pole.real:.4g} ± {pole.imag:.4g}j. Change the knob or the settling time, or lower dominance"
+                f"no kp of the {case.name(i)} keeps the other poles {ratio:g} times as far left as the pair "
+                f"at {pole.real:.4g} ± {pole.imag:.4g}j. Change the knob, or lower dominance"
             )
         low, high, kp = max(intervals, key=lambda x: x[1] - x[0])
         if case.kp is not None:

@@ -16,9 +16,9 @@ from ..result import Design
 class Placement:
     """The rightmost poles of the exact loop, beside the `desired` ones (one of each pair).
 
-    `error` is the largest distance from a desired pole to a leading one, over the desired one's size. `dominance`
-    is the real part of the next pole over that of the last leading one. Both leave out the plant poles that
-    the controller `cancelled`. `confirmed` says that a count proved that no pole was missed.
+    `error` is the largest distance from a desired pole to a leading one, over the desired one's size.
+    `dominance` is the real part of the next pole over that of the last leading one. Both leave out the plant
+    poles that the controller `cancelled`. `confirmed` says that a count proved that no pole was missed.
     """
 
     desired: Array
@@ -54,7 +54,8 @@ class RuleDesign(Design):
         notes: list[Block] = [Text(warning, "warning") for warning in self.warnings]
         if self.controller is None:
             lead = {"unstable": "Its loop is not stable: ", "unknown": "Its loop's stability is undecided: "}
-            text = f"No design from the rule '{self.method}'. {lead.get(self.status, 'The cause: ')}{self.reason}."
+            cause = lead.get(self.status, "The cause: ") + self.reason
+            text = f"No design from the rule '{self.method}'. {cause}."
             mend = [Text("A larger knob detunes the rule, and a bound on ms sets it.")] * (
                 self.status in lead
             )
