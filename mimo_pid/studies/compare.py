@@ -28,15 +28,14 @@ from ..tuning.rules.check import Trial, check_loop, match_knob
 from ..tuning.rules.options import bounds_of, pairing_of
 from .comparison import Comparison, Entry, LeastMargins, Skipped
 
-_OPTIMIZED = ("auto", "auto-iae", "auto-diagonal", "auto-diagonal-iae")
 _STRUCTURES = {
     "two-dof": "two-dof",
     "decoupling-imc": "imc",
     "decoupler": "decoupler",
     "decoupler-two-dof": "decoupler-two-dof",
 }
-METHODS = (*_OPTIMIZED, *RULES, *_STRUCTURES, "ilmi")
-"""The names that `compare` takes as its methods."""
+METHODS = ("auto", "auto-diagonal", *RULES, "auto-iae", "auto-diagonal-iae", *_STRUCTURES, "ilmi")
+"""The names that `compare` takes as its methods, in the order in which it runs them."""
 
 _MARGIN_SECONDS = 20.0
 _OFFSET = 0.05  # an error that ends above this share of its peak does not go away

@@ -118,7 +118,11 @@ class Comparison(Result):
             text += f" Within Ms = {self.match_ms:g}, '{self.best}' has the least load IAE."
         elif stable > 1 and not self.match_ms:
             text += " They differ in robustness: match Ms for a fair ranking."
-        blocks: list[Block] = [Verdict(text, self.ok)]
+        endings = {
+            "time_limit": " The time limit cut the run short.",
+            "interrupted": " The run was interrupted.",
+        }
+        blocks: list[Block] = [Verdict(text + endings.get(self.status, ""), self.ok)]
         if self.designs:
             blocks += [self._table(), Text(self._legend())]
         for entry in self._ranked:

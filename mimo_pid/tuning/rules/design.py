@@ -134,6 +134,8 @@ def design_by_rule(
         trial = match_knob(attempt, limits, began + (time_limit or math.inf)) if limits else attempt(1.0)
         spec = _specification(trial, G, terms, limits, scaling, scales)
         fields = _outcome(trial, G, scales)
+    if G.uncertainty:
+        fields["warnings"] += ("The rule and its check use the nominal model, without its uncertainty.",)
     return RuleDesign(
         **fields, seconds=time.monotonic() - began, method=method, specification=spec, plant=G,
         knob=trial.factor * dial, pairing=pairs,
