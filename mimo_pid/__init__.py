@@ -36,6 +36,7 @@ _EXPORTS = {
     "tuning.rules": ("design_by_rule",),
     "studies.compare": ("compare",),
     "studies.comparison": ("Comparison",),
+    "identification": ("Experiment", "Identification", "experiment", "identify"),
     "report": ("write_report",),
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}

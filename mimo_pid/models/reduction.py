@@ -108,8 +108,11 @@ def _fit(w: Array, target: Array, lags: int, unstable: bool) -> tuple[Array, flo
             return np.convolve([-x[1], 1.0], np.r_[x[2:], 1.0])
         return np.r_[x[1:], 1.0]
 
+    def misfit(den: Array, delay: float) -> Array:
+        return target + np.log(np.polyval(den, 1j * w)) + 1j * w * delay
+
     def residual(x: Array) -> Array:
-        error = target + np.log(np.polyval(denominator(x), 1j * w)) + 1j * w * x[0]
+        error = misfit(denominator(x), x[0])
         return np.r_[error.real, error.imag]
 
     starts = [[0.5, *([size**2 / 4, size] if not unstable else [size, 0.3])[-lags:]] for size in (1.0, 10.0)]
@@ -118,6 +121,11 @@ def _fit(w: Array, target: Array, lags: int, unstable: bool) -> tuple[Array, flo
     fits = [
         least_squares(residual, x, bounds=(0, np.inf), xtol=1e-12, ftol=1e-12, gtol=1e-12) for x in starts
     ]
-    x = min(fits, key=lambda fit: fit.cost).x
-    x = np.where(x < 1e-6, 0.0, x)
-    return denominator(x), float(x[0])
+    best = min(fits, key=lambda fit: fit.cost)
+    den, delay = denominator(best.x), float(best.x[0]) if best.x[0] > 1e-6 else 0.0
+    if lags > unstable:  # a lag that adds nothing, or only rings, is left out
+        simpler, other = _fit(w, target, lags - 1, unstable)
+        rings = lags == 2 and not unstable and den[1] ** 2 < 1e-6 * den[0]
+        if rings or np.sum(abs(misfit(simpler, other)) ** 2) <= 2.002 * best.cost + 1e-9:
+            return np.r_[0.0, simpler], other
+    return den, delay

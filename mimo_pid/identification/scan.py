@@ -1,0 +1,75 @@
+"""A global search for one element: a range of lags, each at every delay at once."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import fft
+
+from ..models import Array
+from .fitting import Channel, Projection
+from .shapes import Shape, Term
+from .signals import motions, responses
+
+_CELLS = 1024
+_MOST_CELLS = 32768
+
+
+def time_constants(channel: Channel, per_decade: float) -> Array:
+    """A geometric range from the sampling interval to the length of the record."""
+    count = 2 + int(per_decade * np.log10(channel.span / channel.step))
+    return np.geomspace(channel.step, channel.span, count)
+
+
+def scan(channel: Channel, j: int, shape: Shape, others: Array) -> tuple[Term, float]:
+    """The term for input `j` that explains the most beside the rows `others`, and the cost that it leaves.
+
+    Samples are gathered in cells of equal length, so that all delays take one correlation. A second-order
+    shape is scanned as an oscillation.
+    """
+    u, span = channel.inputs[j], channel.span
+    cells = int(min(max(_CELLS, 8 * len(u.times)), _MOST_CELLS, np.ceil(span / channel.step)))
+    width = span / cells
+    cell = np.rint(channel.t / width).astype(int)
+    low, high = channel.delays[j]
+    shifts = np.arange(int(low / width), min(int(high / width), cells) + 1)
+    size = fft.next_fast_len(cells + 1 + int(shifts[-1]), real=True)
+    grid = np.arange(-shifts[-1], cells + 1) * width
+
+    def spectra(rows: Array) -> Array:
+        return fft.rfft([np.bincount(cell, row, cells + 1) for row in rows], size).conj()
+
+    def beside(rows: Array) -> tuple[float, Array]:
+        projection = Projection(rows)
+        rest = projection.remainder(channel.y - channel.y.mean())
+        return float(rest @ rest), spectra(np.vstack([rest, projection.root.T @ rows]))
+
+    def correlate(spectrum: Array, signal: Array) -> Array:
+        return fft.irfft(spectrum * fft.rfft(signal, size), size)[..., shifts[-1] - shifts]
+
+    counts = spectra(np.ones((1, len(cell))))[0]
+    cost, known = beside(others)
+    best = (np.inf, Term(shape, shape.parameters(span), low))
+    for lag in time_constants(channel, 5 if shape.lags == 2 else 2.5) if len(shape.is_time) else [1.0]:
+        term = Term(shape, shape.parameters(lag / 2 if shape.lags == 2 else lag, lag, ratio=3.0), 0.0)
+        if shape.process == "unstable":
+            cost, known = beside(np.vstack([others, motions(term.den, channel.t, span, True)]))
+        x = responses(u, term.den, 1, grid, span)[0]
+        products, power = correlate(known, x), correlate(counts, x * x)
+        new = np.maximum(power - (products[1:] ** 2).sum(axis=0), 0) + 1e-9 * power.max() + 1e-300
+        left = np.maximum(cost - products[0] ** 2 / new, 0)
+        ranked = (left + 1e-3 * cost) * (1 + 0.2 * shifts / cells)  # of equal fits, the shortest delay
+        k = int(ranked.argmin())
+        if ranked[k] < best[0]:
+            best = (ranked[k], replace(term, delay=float(np.clip(shifts[k] * width, low, high))))
+            remaining = float(left[k])
+    return best[1], remaining
+
+
+def flexible(channel: Channel, j: int) -> Array:
+    """Rows that can stand roughly for any element of input `j`, while another input is scanned."""
+    lags = time_constants(channel, 1.5)[1:]
+    return np.vstack(
+        [responses(channel.inputs[j], np.array([x, 1.0]), 1, channel.t, channel.span) for x in lags]
+    )
