@@ -11,13 +11,15 @@ from scipy import linalg
 import lmi
 from lmi import eye, he, negative_definite, positive_definite, positive_semidefinite
 from lmi.notation import Matrix
+from lmi.solving import time_left
 from synchronization.descent import climb, even_multipliers, riccati
-from synchronization.model import Array, Controller, Loop, Model, error_loop
+from synchronization.model import Array, Controller, Loop, Model, error_loop, frozen_rate
 
 if TYPE_CHECKING:
     import cvxpy as cp
 
 _WEIGHTS = (0.1, 0.02, 0.004, 0.001)
+_ROUNDS = 3
 _LARGEST_TIGHTENED = 20  # states of the loop; the LMI's cost grows as their sixth power
 
 
@@ -48,7 +50,7 @@ def checked(loop: Loop, states: int, rate: float, P: Array, multipliers: Array) 
     """The certificate, if its inequalities hold by more than the rounding error of forming them."""
 
     def form(A: Array, B: Array, C: Array, P: Array, S: Array, sign: float) -> Array:
-        return np.block([[he(P @ A) + 2 * abs(rate) * P + C.T @ S @ C, P @ B], [B.T @ P, sign * S]])
+        return np.block([[he(P @ A) + 2 * rate * P + C.T @ S @ C, P @ B], [B.T @ P, sign * S]])
 
     P, S = he(P) / 2, np.diag(multipliers)
     size = form(abs(loop.A), abs(loop.B), abs(loop.C), abs(P), abs(S), 1)
@@ -87,30 +89,45 @@ def certify(model: Model, controller: Controller, tighten: bool = True) -> Certi
     3.0
     """
     loop, states = error_loop(model, controller), len(model.A)
-    speed = -np.linalg.eigvals(loop.A).real.max()
-    if not speed > 0:
+    ceiling = frozen_rate(model, controller)[0]
+    if not ceiling > 0:
         return None
     coupling = abs(loop.A) + abs(loop.B) @ abs(loop.C)
-    sizes = linalg.matrix_balance(coupling, permute=False, separate=True)[1][0]
-    A, B, C = loop.in_basis(np.diag(sizes))
+    root = np.diag(1 / linalg.matrix_balance(coupling, permute=False, separate=True)[1][0])
+    best = None
+    for _ in range(_ROUNDS):  # a stiff loop needs a second round, in the coordinates that the first one found
+        proof, root = _climbed(loop, states, ceiling, root)
+        stalled = best and not (proof and proof.rate > 1.005 * best.rate)
+        best = best if stalled else proof
+        if stalled or (best and best.rate > 0.98 * ceiling) or time_left() <= 0:
+            break
+    return _tightened(loop, states, best) if best and tighten and len(root) <= _LARGEST_TIGHTENED else best
+
+
+def _climbed(loop: Loop, states: int, speed: float, root: Array) -> tuple[Certificate | None, Array]:
+    """The best proof from a search in the coordinates root @ z, and those in which its last P is I."""
+    A, B, C = loop.in_basis(np.linalg.inv(root))
     scaled = Loop(A / speed, B / speed, C)
 
     def barrier(x: Array) -> tuple[float, Array] | None:
         found = riccati(scaled, x[0], x[1:])
-        return found and (found.value, np.r_[np.trace(found.by_A), found.by_multipliers])
+        return None if found is None else (found.value, np.r_[np.trace(found.by_A), found.by_multipliers])
 
     points = [x for _, x in climb(barrier, np.r_[0.0, even_multipliers(scaled)], _WEIGHTS, steps=60)]
+    better, proof = root, None
     for x in reversed(points):
         found = riccati(scaled, x[0], x[1:])
         assert found is not None
-        proof = checked(loop, states, x[0] * speed, found.P / np.outer(sizes, sizes), np.exp(x[1:]) * speed)
-        if proof:
-            return _tightened(loop, states, proof) if tighten and len(A) <= _LARGEST_TIGHTENED else proof
-    return None
+        if better is root:
+            better = np.linalg.cholesky(found.P).T @ root
+        proof = checked(loop, states, x[0] * speed, root.T @ found.P @ root, np.exp(x[1:]) * speed)
+        if proof or x[0] <= 0:
+            break
+    return proof, better
 
 
 def _tightened(loop: Loop, states: int, proof: Certificate) -> Certificate:
-    """The least overshoot at the same rate, solved in the coordinates where the known proof is the identity."""
+    """The least overshoot at the same rate, solved in the coordinates where the known P is I."""
     import cvxpy as cp
 
     root = np.linalg.cholesky(proof.P).T

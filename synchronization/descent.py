@@ -91,7 +91,8 @@ def climb(barrier: Barrier, x: Array, weights: tuple[float, ...], steps: int) ->
     else:
         return
     yield 0, x
-    scale, inverse_hessian = 1.0, np.eye(len(x))
+    # BFGS shrinks a guess that is too large much faster than it grows a small one.
+    scale, inverse_hessian = 1.0, np.diag(np.r_[1.0, np.full(len(x) - 1, 30.0)])
     for stage, weight in enumerate(weights):
 
         def merit(x: Array, weight: float = weight, scale: float = scale) -> tuple[float, Array] | None:
@@ -102,7 +103,7 @@ def climb(barrier: Barrier, x: Array, weights: tuple[float, ...], steps: int) ->
             return weight * found[0] - math.asinh(x[0] / scale), gradient
 
         start = x
-        for x in _bfgs(merit, start, inverse_hessian, steps, tolerance=0.02 * weight):
+        for x in _bfgs(merit, start, inverse_hessian, steps, tolerance=0.05 * weight):
             yield stage, x
         scale = min(max(abs(x[0]), 0.03 * scale), 1.0)  # so that a rate near zero is resolved
 

@@ -88,7 +88,8 @@ def simulate_pair(
     order, known, total = ends[2], ends[3], ends[-1]
     ramp = np.zeros((total + 2 * nh, total + 2 * nh))
     ramp[:order, :total], ramp[known:total, total:] = rates * step, np.eye(2 * nh)
-    advance, correct = np.split(expm(ramp)[:order].T, [total])
+    with np.errstate(all="ignore"):  # an unstable filter may overflow in one step, which ends the run
+        advance, correct = np.split(expm(ramp)[:order].T, [total])
     arguments = np.stack([(C @ x).T, (C @ (x - e)).T])[:, :known]
 
     def evaluate(row: Array) -> None:
@@ -119,7 +120,7 @@ def simulate_pair(
 
 
 def check_sector(model: Model, sigma: Nonlinearity, arguments: Array) -> None:
-    """Raise `OutsideSector` unless all chords between these arguments (points x nonlinearities) are inside."""
+    """Raise `OutsideSector` if a chord between these arguments (points x nonlinearities) is outside."""
     v = np.sort(arguments, axis=0)
     with np.errstate(all="ignore"):
         values = sigma(v)

@@ -72,7 +72,7 @@ class Lure(Result):
         upper, lower = as_vector("sector", sector, count), as_vector("sector_low", sector_low, count)
         for j in np.flatnonzero(upper <= lower):
             raise InputError(
-                f"sector[{j}] is empty: its upper slope {upper[j]:g} is not above its lower slope {lower[j]:g}. "
+                f"sector[{j}] is empty: its upper slope {upper[j]:g} is not above the lower, {lower[j]:g}. "
                 "Give the largest slope in sector and the least in sector_low. A linear term belongs in A."
             )
         values = matrices | {

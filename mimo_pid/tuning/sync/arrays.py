@@ -39,7 +39,7 @@ def realized(pid: PID, H: Array) -> Controller:
     loop = np.eye(outputs) + H @ pid.ideal_kd
     if np.abs(np.linalg.eigvals(loop)).min() < 1e-9:
         raise InputError(
-            "The loop is not well posed: I + H kd is singular, so the ideal derivative cancels the slave's own. "
+            "The loop is not well posed: I + H kd is singular, so the slave's x' is not determined. "
             "Change kd, or give the controller a filter tf."
         )
     if len(kept) < outputs:

@@ -27,7 +27,7 @@ def charts(result: Synchronization, run: PairSimulation) -> list[Chart]:
         Chart("Control effort", partial(_control, result, run), "The first run; on the right, all runs."),
     ]
     noise = (
-        f"Noise on y_master − y_slave is uniform within ± the level, and held for {result._scenario.step:.3g} "
+        f"Noise on y_master − y_slave is uniform within ± the level, held for {result._scenario.step:.3g} "
         f"{result.system.time_unit or 'time units'}. After Wang et al., Figure 8.3."
     )
     return found + [Chart("Error variance against noise", partial(_variance, result), noise)] * result.ok

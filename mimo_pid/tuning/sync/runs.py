@@ -10,6 +10,7 @@ from numbers import Integral
 import numpy as np
 
 from synchronization import Certificate, Controller, Gains, Model, OutsideSector, simulate_pair
+from synchronization.model import Units
 from synchronization.trajectories import Trajectories
 
 from ...errors import InputError
@@ -80,22 +81,25 @@ class Scenario:
     def free_run(self) -> Trajectories:
         """The master alone, for long enough to fill its attractor."""
         outputs, n = self.model.H.shape
-        x0 = (
-            np.random.default_rng(self.seed).uniform(-0.5, 0.5, n)
-            if self.system.x0 is None
-            else self.system.x0
-        )
+        x0 = self.system.x0
+        if x0 is None:
+            x0 = np.random.default_rng(self.seed).uniform(-0.5, 0.5, n) * self._natural_sizes
         idle = Controller.pid(Gains(*np.zeros((3, n, outputs))))
-        return self._run(idle, x0[None], np.zeros((1, n)), 3 * self.step, np.zeros((6000, 1, outputs)), None)
+        return self._run(idle, x0[None], np.zeros((1, n)), 4 * self.step, np.zeros((4000, 1, outputs)), None)
+
+    @cached_property
+    def _natural_sizes(self) -> Array:
+        """Balanced sizes of the states, at which the arguments of σ are of order one."""
+        sizes = Units.of(self.model).states
+        return sizes / ((np.abs(self.model.C) @ sizes).max() or sizes.max())
 
     @cached_property
     def sizes(self) -> Array:
-        """The usual size of each state: its RMS on the attractor, or 1 if the master escapes or rests."""
+        """The usual size of each state: its RMS on the attractor, unless the master escapes or rests."""
         x = self.free_run.master[:, 0]
         rms = np.sqrt(np.mean(x[len(x) // 2 :] ** 2, axis=0))
-        return (
-            np.ones(len(rms)) if self.free_run.escaped else np.where(rms > 1e-3 * abs(x).max(axis=0), rms, 1)
-        )
+        telling = (rms > 1e-3 * np.abs(x).max(axis=0)) & (not self.free_run.escaped)
+        return np.where(telling, rms, self._natural_sizes)
 
     def simulate(self, controller: Controller, proof: Certificate | None) -> PairSimulation:
         """By default until the envelope has fallen to a millionth."""
@@ -118,7 +122,7 @@ class Scenario:
         )  # fmt: skip
 
     def variances(self, controller: Controller, proof: Certificate | None, levels: Array) -> Array:
-        """The variance of |e| for each noise level, from a synchronized start; infinite if a run escapes."""
+        """The variance of |e| for each noise level, from a synchronized start; infinite on an escape."""
         rng, (outputs, n) = np.random.default_rng(self.seed), self.model.H.shape
         skipped = min(math.ceil(_settling(proof) / self.step), 4000)
         noise = levels[:, None] * rng.uniform(-1, 1, (skipped + 6000, 1, outputs))
@@ -150,15 +154,17 @@ class Scenario:
             return simulate_pair(self.model, self.system.sigma, controller, master, error, step, noise, slave)
         except OutsideSector as fault:
             j, m = fault.index, self.model
+            place = f"near {fault.where:.4g}"
             if not math.isfinite(fault.slope):
-                raise InputError(
-                    f"nonlinearity[{j}] is not finite, or jumps, near {fault.where:.4g}. Give a continuous function."
-                ) from None
-            raise InputError(
-                f"nonlinearity[{j}] leaves its sector in simulation: near {fault.where:.4g} its slope is "
-                f"{fault.slope:.6g}, outside [{m.lower[j]:g}, {m.upper[j]:g}], so no certificate would hold for "
-                f"it. {'Raise sector' if fault.slope > m.upper[j] else 'Lower sector_low'}, or change the nonlinearity."
-            ) from None
+                message = f"is not finite {place}. Give a function that is defined everywhere."
+            else:
+                mend = "Raise sector" if fault.slope > m.upper[j] else "Lower sector_low"
+                message = (
+                    f"leaves its sector in simulation: {place} its slope is {fault.slope:.6g}, outside "
+                    f"[{m.lower[j]:g}, {m.upper[j]:g}], so no proof would hold for it. "
+                    f"{mend}, or change the nonlinearity."
+                )
+            raise InputError(f"nonlinearity[{j}] {message}") from None
 
 
 def _settling(proof: Certificate | None) -> float:

@@ -1,0 +1,78 @@
+"""Time and memory of synchronization from 3 to 30 states: python -m benchmarks.synchronization_size"""
+
+from __future__ import annotations
+
+import sys
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+import lmi
+import mimo_pid as mp
+from benchmarks.measure import in_subprocess, machine, table, timed
+from mimo_pid.tuning.sync.arrays import model_of
+from synchronization import design_lmi
+
+if TYPE_CHECKING:
+    import cvxpy as cp
+
+CIRCUITS = (1, 2, 3, 6, 10)
+
+
+def ring(circuits: int) -> mp.Lure:
+    """Copies of Example 8.2, coupled through their second states, with two outputs each."""
+    one, I = mp.load_lure("chua_8_2"), np.eye(circuits)
+    neighbors = np.roll(I, 1, axis=0) + np.roll(I, -1, axis=0) - 2 * I
+    A = np.kron(I, one.A) + 0.01 * np.kron(neighbors, np.diag([0, 1, 0]))
+    return mp.Lure(A, *(np.kron(I, M) for M in (one.B, one.C, one.H)), sector=1)
+
+
+def representative_problem(circuits: int = 2) -> cp.Problem:
+    """The PID synchronization LMI (8.27) at the book's deltas, for comparing solvers."""
+    return design_lmi(model_of(ring(circuits)), "pid", delta1=2.4, delta2=2.4).problem
+
+
+def _design(circuits: int, terms: str, method: str = "auto") -> tuple[str, float | None, float]:
+    import cvxpy  # noqa: F401  (so that its import is not timed)
+
+    run = timed(mp.synchronize, ring(circuits), terms=terms, max_gain=50, method=method)
+    return run.value.status, run.value.decay_rate, run.cpu_seconds
+
+
+def _one_lmi(circuits: int) -> float | str:
+    try:
+        run = timed(lmi.solve, representative_problem(circuits))
+    except lmi.TooLarge:
+        return "refused: over 1 GB"
+    return run.cpu_seconds if run.value.ok else run.value.status
+
+
+def main() -> None:
+    examples, sizes = [], []
+    for terms in ("p", "pi", "pd", "pid"):
+        ours, book = (_design(1, terms, method) for method in ("auto", "book"))
+        examples.append([terms.upper(), *ours[1:], *book[1:]])
+    for circuits in CIRCUITS:
+        print(f"{3 * circuits} states", file=sys.stderr)
+        design, solve = in_subprocess(_design, circuits, "pid"), in_subprocess(_one_lmi, circuits)
+        lmi_mb = None if isinstance(solve.value, str) else round(solve.peak_mb or 0)
+        sizes.append(
+            [3 * circuits, 18 * circuits**2, *design.value, round(design.peak_mb or 0), solve.value, lmi_mb]
+        )
+    print(
+        f"## Synchronization\n\n`python -m benchmarks.synchronization_size`, on {machine()}. "
+        "Each design has `max_gain=50` and is run once; its CPU time includes the proof and the simulation, "
+        "but no imports. The first table is Example 8.2, where `book` has no derivative filter and `auto` "
+        "holds with and without one.\n"
+    )
+    print(table(["Terms", "Rate, `auto`", "CPU s", "Rate, `book`", "CPU s"], examples))
+    print(
+        "\nPID on rings of that circuit, with two outputs and one nonlinearity for every three states. "
+        "Memory is the peak of a fresh process, imports included. The last columns are one solve of the "
+        "book's LMI (8.27); a design by `book` takes dozens.\n"
+    )
+    print(table(["States", "Gains", "Status", "Rate", "CPU s", "MB", "One LMI, CPU s", "MB"], sizes))
+
+
+if __name__ == "__main__":
+    main()
