@@ -32,14 +32,14 @@ def slsqp(problem: Problem) -> np.ndarray:
 
     def blocks(x):
         K, S = grid.K(x), np.linalg.inv(grid.Z(x))
-        return S, [(bound.Y0 + bound.Y1 @ K) @ S for bound in grid.bounds]
+        return S, [(bound.Y0 + bound.Y1 @ K) @ S for bound in grid.bounds(x)]
 
     def room(x):
         return np.concatenate([1 - np.linalg.svd(M, compute_uv=False)[:, 0] for M in blocks(x)[1]])
 
     def room_gradient(x):
         (S, every), parts = blocks(x), []
-        for bound, M in zip(grid.bounds, every, strict=True):
+        for bound, M in zip(grid.bounds(x), every, strict=True):
             U, _, Vh = np.linalg.svd(M)
             left = np.einsum("nr,nri->ni", U[:, :, 0].conj(), bound.Y1 - M @ grid.G)
             right = np.einsum("njk,nk->nj", S, Vh[:, 0].conj())

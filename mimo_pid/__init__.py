@@ -28,7 +28,7 @@ _EXPORTS = {
     ),
     "simulation": ("Simulation", "Step", "simulate"),
     "analysis": ("Analysis", "Margins", "Pairing", "analyze", "loop_margins", "pair"),
-    "tuning": ("Design", "design"),
+    "tuning": ("Design", "Tradeoff", "design", "tradeoff"),
     "models.lure": ("Lure",),
     "files.lure": ("load_lure",),
     "tuning.sync": ("Synchronization", "synchronize"),

@@ -18,7 +18,7 @@ from .plant import Plant
 from .system import System
 from .uncertainty import KINDS, Uncertainty
 
-# The values tried within each interval. A response is affine in a gain, but a delay or lag moves it on an arc.
+# The values tried in each interval. A response is affine in a gain, but a delay or lag moves it on an arc.
 _LEVELS = (2, 9, 5)
 
 
@@ -28,10 +28,12 @@ class Family:
 
     Each element has the same `variants`, so a member is a matrix of indices into them. A state-space plant
     has no elements of its own: there the gain and dead time of each input vary, and `tied` is true.
+    Every member has the `further_delay` on top, which does not vary.
     """
 
     plant: Plant
     uncertainty: Uncertainty
+    further_delay: float = 0.0
 
     def __post_init__(self) -> None:
         plant, (_, delay, lag) = self.plant, self.uncertainty.widths
@@ -65,7 +67,7 @@ class Family:
     def responses(self, w: Array) -> Array:
         """Each variant of each element, of shape (frequencies, outputs, inputs, variants)."""
         (gain, delay, lag), s, plant = self.variants, 1j * w[:, None, None, None], self.plant
-        G = plant.response(1j * w)[..., None] * gain
+        G = plant.response(1j * w)[..., None] * gain * np.exp(-s * self.further_delay)
         if plant.state_space:
             return G * np.exp(-s * (delay - 1) * plant.state_space.input_delay[:, None])
         for i, j in np.ndindex(plant.shape) if plant.elements else ():
@@ -81,6 +83,10 @@ class Family:
 
     def member(self, choice: Array) -> Plant:
         """The plant with these variants."""
+        member = self._member(choice)
+        return delayed(member, self.further_delay) if self.further_delay else member
+
+    def _member(self, choice: Array) -> Plant:
         (gain, delay, lag), plant = self.factors(choice), self.plant
         if plant.elements:
             rows = zip(plant.elements, gain, delay, lag, strict=True)

@@ -2,5 +2,6 @@
 
 from .design import design
 from .result import Design
+from .tradeoff import Tradeoff, tradeoff
 
-__all__ = ["Design", "design"]
+__all__ = ["Design", "Tradeoff", "design", "tradeoff"]

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.linalg import eigh
 
 from ..models import Array
-from .frequencies import halved, missed_peaks, near_poles, scan_grid, winds_differently
+from .frequencies import halved, missed_peaks, near_poles, pruned, scan_grid, winds_differently
 from .merit import Derivatives, Merit, Point
-from .method import Budget
+from .method import Budget, Iterates
 from .problem import Grid, Problem
 from .starts import turned
 
@@ -25,12 +25,17 @@ _LEAST_DAMPING = 1e-3
 _NEGLIGIBLE = 5e-6  # a step's gain in the logarithm of the objective
 
 
-def explore(grid: Grid, starts: Sequence[Array], budget: Budget) -> Iterator[tuple[Array, Grid]]:
-    """Follow several starts part of the way. Yields ever better gains, with the grid that they needed."""
+def explore(
+    grid: Grid, starts: Sequence[Array], budget: Budget, warm: bool = False
+) -> Iterator[tuple[Array, Grid]]:
+    """Follow several starts part of the way. Yields ever better gains, with the grid that they needed.
+
+    A `warm` start is near an optimum already, and is kept in its basin.
+    """
     scan, runs, best = scan_grid(grid), list(starts), None
     seen: list[Point] = []
     for count, start in enumerate(runs):
-        weights = _LOCAL if count else _SMOOTH
+        weights = _LOCAL if count or warm else _SMOOTH
         for stage, (point, refined) in enumerate(central_path(grid, scan, start, weights, budget, best), 1):
             if count and any(_alike(point, other) for other in seen):
                 break
@@ -40,16 +45,19 @@ def explore(grid: Grid, starts: Sequence[Array], budget: Budget) -> Iterator[tup
                 best = point
             if best is None or best is point:
                 yield point.x, refined
-        if not count and best is not None and not grid.problem.unlimited(best.x):
+        if not (count or warm) and best is not None and not grid.problem.unlimited(best.x):
             runs += turned(grid.problem, start, best.x)
 
 
-def improve(problem: Problem, grid: Grid, start: Array, budget: Budget) -> Iterator[Array]:
+def improve(problem: Problem, grid: Grid, start: Array, budget: Budget) -> Iterates:
     """Yield the end of the central path, from a stabilizing `start` that is near it."""
     # Beyond two outputs the last weight would double the time, for about 0.1 % of the objective.
-    weights = _FINE if len(problem.G0) <= 2 else _FINE[:-1]
+    weights = _FINE if problem.outputs <= 2 else _FINE[:-1]
+    stages = 0
     for point, _ in central_path(grid, scan_grid(grid), start, weights, budget):
+        stages += 1
         yield point.x
+    return stages == len(weights)
 
 
 def central_path(
@@ -59,38 +67,39 @@ def central_path(
 
     The path is given up once it is clear that it will not beat `rival`.
     """
-    problem, merit, penalty, outputs = (
-        grid.problem,
-        Merit(grid),
-        _PENALTIES[weights[-1] < _SMOOTH[-1]],
-        len(grid.problem.G0),
-    )
+    problem, merit, outputs = grid.problem, Merit(grid, start), grid.problem.outputs
+    penalty, most = _PENALTIES[weights[-1] < _SMOOTH[-1]], _MAX_REFINEMENTS * (4 if problem.families else 1)
     x, previous, stage, refinements = start, weights[0], 0, 0
     earlier = [start]
     while stage < len(weights) and not budget.expired and not problem.unlimited(x):
         weight = weights[stage]
         point, merit = _center(merit, x, previous / outputs, weight / outputs, penalty, budget)
         x, previous = point.x, weight
-        if point.c < 1 and penalty < _PENALTIES[1] and not budget.expired and not _too_slow(merit, point):
+        outside = point.c < 1 or (problem.clipped(x) != x).any()
+        if outside and penalty < _PENALTIES[1] and not budget.expired and not _too_slow(merit, point):
             penalty *= 10
             continue
-        if weight <= _SMOOTH[-1] and not budget.expired:  # a heavier barrier keeps clear of the bounds
-            if rival is not None and _cost(point) >= _cost(rival):
+        # A heavier barrier keeps clear of the bounds, though only on the plants that it knows.
+        if (weight <= _SMOOTH[-1] or problem.families) and not budget.expired:
+            if rival is not None and weight <= _SMOOTH[-1] and _cost(point) >= _cost(rival):
                 return
             missed, level = missed_peaks(merit.grid, scan, x)
             if winds_differently(scan, start, x):
                 # A pole crossed the axis between two frequencies, so go back with a finer grid.
-                refinements += _MAX_REFINEMENTS // 2 + 1
-                if refinements > _MAX_REFINEMENTS:
+                refinements += most // 2 + 1
+                if refinements > most:
                     return
-                merit = Merit(halved(grid).including(missed))
+                merit = Merit(halved(grid).joined(missed), start)
                 x, previous, stage, earlier = start, weights[0], 0, [start]
                 continue
-            if len(missed) and refinements < _MAX_REFINEMENTS:
-                merit = Merit(merit.grid.including(missed))
+            if len(missed) and refinements < most:
+                finer = (
+                    pruned(merit.grid.joined(missed), x) if problem.families else merit.grid.joined(missed)
+                )
                 final = weight == weights[-1] < _SMOOTH[-1]
                 if level > 1 and point.c == 1:
-                    x = _inside(merit.grid, x, earlier, level - 1)
+                    x = _inside(finer, x, earlier, level - 1)
+                merit = Merit(finer, x)
                 if level * point.c - 1 > (3e-4 * outputs if final else 0.02):
                     refinements += 1
                     continue
@@ -120,7 +129,7 @@ def _alike(point: Point, other: Point) -> bool:
 
 
 def _cost(point: Point) -> tuple[float, float]:
-    return -round(point.c, 2), float(np.linalg.norm(point.X, 2))
+    return -round(point.c, 2), point.objective
 
 
 def _center(
@@ -130,17 +139,21 @@ def _center(
     point, damping = merit.at(x, mu, penalty), 0.0
     if previous != mu:
         # The Hessian for the previous weight gives the tangent of the path; the new one would overshoot.
-        tangent = merit.derivatives(merit.at(x, previous, penalty), previous, mu / previous)
+        tangent = merit.derivatives(merit.at(x, previous, penalty), previous, penalty, mu / previous)
         point = _step(merit, point, tangent, 0.0, mu, penalty, 0.3 * mu / previous)[0]
     for _ in range(_MAX_STEPS):
         if budget.expired or merit.problem.unlimited(point.x) or _too_slow(merit, point):
             break
-        gaps = near_poles(merit.grid.w, point.S)
-        if len(gaps) and len(merit.grid.w) < _MAX_FREQUENCIES:
-            merit = Merit(merit.grid.including(gaps))
+        grid, (gaps, cases) = merit.grid, near_poles(merit.grid, point.S)
+        if grid.neighbors.sum() < _MAX_FREQUENCIES * len(merit.problem.cases):
+            grid = grid.including(gaps, cases)
+        if grid is not merit.grid or "disk" in merit.problem.limits:  # whose scalings follow the gains
+            merit = Merit(grid, point.x)
             point = merit.at(point.x, mu, penalty)
         before = point.value
-        point, damping = _step(merit, point, merit.derivatives(point, mu), damping / 4, mu, penalty, 0.4)
+        point, damping = _step(
+            merit, point, merit.derivatives(point, mu, penalty), damping / 4, mu, penalty, 0.4
+        )
         if before - point.value < (0.3 if damping < _LEAST_DAMPING else 0.1) * mu + _NEGLIGIBLE:
             break
     return point, merit

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
 
 from ..models import Array
@@ -28,10 +28,12 @@ class Budget:
         return not self.remaining
 
 
-Method = Callable[[Problem, Grid, Array, Budget], Iterator[Array]]
+Iterates = Generator[Array, None, bool]
+Method = Callable[[Problem, Grid, Array, Budget], Iterates]
 """`improve(problem, grid, start, budget)` yields ever better gain vectors.
 
-It returns once it has converged or the budget has expired. `start` stabilizes the plant and, for every
-method but the barrier method, meets the bounds on `grid`. The caller shows progress, handles Ctrl-C, checks
-the gains on the exact plant, and calls again with a finer grid where a peak lay between the frequencies.
+It returns True once it has converged, and False if it stalls or the budget expires. `start` stabilizes the
+plant and, for every method but the barrier method, meets the bounds on `grid`. The caller shows progress,
+handles Ctrl-C, checks the gains on the exact plant, and calls again with a finer grid where a peak lay between
+the frequencies.
 """

@@ -5,25 +5,29 @@ from __future__ import annotations
 import dataclasses
 import importlib
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..analysis import Analysis, analyze
-from ..models import Array
+from ..models import Array, Plant
 from . import barrier
+from .checks import Check, check
 from .frequencies import missed_peaks, scan_grid, working_grid
-from .method import Budget, Method
-from .problem import Grid, Problem
+from .method import Budget, Iterates, Method
+from .problem import LOOSE, Grid, Problem
 from .specification import Specification
-from .starts import starts
+from .stabilize import stabilizing_start
+from .starts import starts, turned
 
 METHODS = {"auto": "barrier", "ilmi": "ilmi"}
 TOLERANCE = 3e-4  # by which a checked peak may exceed its bound
 _ROUNDS = 20
 _HOPELESS = 1.05  # a level that the barrier's penalty left this high will not come down to one
 _CONCESSION = 3e-4  # the share of the objective, for each output, that is not worth another round
+_LAST_CHECKS = 6
+_LEVERAGE = 3.0  # about the share of the gains that must go for each share of excess in a peak
+_CREEPING = 3e-3  # the gain of an iteration at which a further start must be about to win
 
 
 def load_method(name: str) -> Method:
@@ -36,25 +40,27 @@ class Outcome:
     """The check of the best gains that meet the bounds, or else of the stable ones that came `closest`."""
 
     status: str
-    best: Analysis | None = None
-    closest: Analysis | None = None
+    best: Check | None = None
+    closest: Check | None = None
 
 
 class Search:
     """One run of a method on a problem."""
 
     def __init__(
-        self, problem: Problem, specification: Specification, budget: Budget, progress: Callable[[str], None]
-    ) -> None:
-        self.problem, self.specification = problem, specification
+        self, problem: Problem, plant: Plant, specification: Specification, budget: Budget,
+        progress: Callable[[str], None],
+    ) -> None:  # fmt: skip
+        self.problem, self.plant, self.specification = problem, plant, specification
         self.budget, self.progress = budget, progress
         self.trail: list[Array] = []
-        self.checked: dict[bytes, Analysis] = {}
+        self.checked: dict[bytes, Check] = {}
+        self.sweep = np.zeros(0)
 
-    def run(self, improve: Method) -> Outcome:
+    def run(self, improve: Method, start: Array | None = None) -> Outcome:
         """Search until convergence, the deadline or Ctrl-C, and give the best checked gains."""
         try:
-            converged = self._converge(improve)
+            converged = self._converge(improve, start)
             status = "time_limit" if self.budget.expired else "optimal" if converged else "feasible"
         except KeyboardInterrupt:
             status = "interrupted"
@@ -63,112 +69,174 @@ class Search:
                 self._check_trail()
         except KeyboardInterrupt:
             status = "interrupted"
-        stable = [check for check in self.checked.values() if check.stable]
-        good = [check for check in stable if self._meets(check)]
-        if good:
-            best = min(good, key=lambda check: self.problem.objective(self.problem.vector(check.controller)))
-            return Outcome(status, best)
-        closest = min(stable, key=lambda check: max(self._levels(check).values()), default=None)
+        stable = [found for found in self.checked.values() if found.stable]
+        if good := [found for found in stable if self.meets(found)]:
+            return Outcome(status, min(good, key=lambda found: self.problem.objective(found.x)))
+        closest = min(stable, key=lambda found: max(self._levels(found).values()), default=None)
         return Outcome("not_found" if status == "feasible" else status, None, closest)
 
-    def _converge(self, improve: Method) -> bool:
-        problem, candidates = self.problem, starts(self.problem)
+    def _converge(self, improve: Method, start: Array | None) -> bool:
+        problem, direct = self.problem, improve is barrier.improve
+        candidates = self._starts() if start is None else [start]
         if not candidates:
             return False
         x = candidates[0]
-        grid = working_grid(problem, x, 0.6 if improve is barrier.improve else 2.0)
+        first = grid = working_grid(problem, x, 0.6 if direct else 2.0)
+        if problem.families:
+            scan = scan_grid(grid)
+            self.sweep, grid = scan.w[scan.case == 0], grid.joined(missed_peaks(grid, scan, x)[0])
         self.trail.append(x)
         if self.budget.remaining < np.inf:  # have an answer in hand, and keep time for the last check
             before = time.monotonic()
-            self._check(x)
+            self.check(x)
             self.budget = Budget(self.budget.deadline - 2 * (time.monotonic() - before))
-        if improve is barrier.improve or grid.levels(x).max() >= 1:
-            for x, refined in barrier.explore(grid, candidates, self.budget):
+        if direct or not self._inside(grid, x):
+            for x, refined in barrier.explore(grid, candidates, self.budget, warm=start is not None):
                 grid = refined
-                self._follow([x])
-                if improve is not barrier.improve and grid.levels(x).max() < 1:
+                self._note(x)
+                if not direct and self._inside(grid, x):
                     break
-        return grid.levels(x).max() < _HOPELESS and self._refine(improve, grid, x)
+        if grid.levels(problem.clipped(x)).max() >= _HOPELESS:
+            return False
+        converged = self._refine(improve, grid, x)
+        if not direct and start is None and not problem.unlimited(self.trail[-1]):
+            # The barrier method has tried its further starts already.
+            for other in turned(problem, candidates[0], self.trail[-1])[:1]:
+                if self._inside(first, other) and self._overtakes(improve, first, other):
+                    converged = self._refine(improve, first, self.trail[-1])
+        return converged
+
+    def _starts(self) -> list[Array]:
+        found = starts(self.problem)
+        if found or not all(case.intact for case in self.problem.cases):
+            return found
+        self.progress("looking for stabilizing gains")
+        x = stabilizing_start(self.problem, self.budget)
+        return [] if x is None else [x]
+
+    def _inside(self, grid: Grid, x: Array) -> bool:
+        return bool(grid.levels(x).max() < 1 and (self.problem.clipped(x) == x).all())
+
+    def _overtakes(self, improve: Method, grid: Grid, start: Array) -> bool:
+        """Follow a further start until it slows down short of the gains so far, or takes their place."""
+        objective = self.problem.objective
+        best, last = objective(self.trail[-1]), np.inf
+        path = [start]
+        for x in improve(self.problem, grid, start, self.budget):
+            path.append(x)
+            self.progress(f"a further start: objective {self._shown(x)}")
+            if objective(x) < best * (1 - _CREEPING):
+                self.trail = path
+                return True
+            gain, last = last / objective(x) - 1, objective(x)
+            if 0 <= gain < _CREEPING and last > best * (1 + 3 * gain - _CREEPING):
+                break
+        return False
 
     def _refine(self, improve: Method, grid: Grid, x: Array) -> bool:
-        """Improve and check until the true peaks meet the bounds."""
-        problem, settled = self.problem, False
+        """Improve and check until the true peaks meet the bounds. True if the method converged there."""
+        problem, settled, converged = self.problem, False, False
         for _ in range(_ROUNDS):
             if self.budget.expired or problem.unlimited(x):
                 break
             if not settled:
-                x = self._follow(improve(grid.problem, grid, x, self.budget), x)
+                x, converged = self._follow(improve(grid.problem, grid, x, self.budget), x)
+                x = problem.clipped(x)
             if self.budget.expired:
                 break
             missed, level = missed_peaks(grid, scan_grid(grid), x)
-            grid = grid.including(missed)
+            grid = grid.joined(missed)
             if level <= 1 + TOLERANCE or not len(missed):
-                check = self._check(x)
-                if self._meets(check):
-                    return not problem.unlimited(x)
-                if not check.stable:
+                found = self.check(x)
+                if self.meets(found):
+                    return converged and not problem.unlimited(x)
+                if not found.stable:
                     break
-                grid = self._learn(grid, x, check)
+                grid = self._learn(grid, found)
             # A peak lay between the frequencies. If stepping back costs next to nothing, that will do.
             back = self._retreat(grid, x)
             if back is None:
                 break
-            settled = problem.objective(back) < problem.objective(x) * (1 + _CONCESSION * len(problem.G0))
-            x = self._follow([back])
+            settled = problem.objective(back) < problem.objective(x) * (1 + _CONCESSION * problem.outputs)
+            x = self._note(back)
         return False
 
-    def _follow(self, iterates: Iterable[Array], x: Array | None = None) -> Array:
-        for x in iterates:
-            self.trail.append(x)
-            self.progress(f"objective {self.problem.objective(x) / self.problem.rate:.5g}")
-        return self.trail[-1] if x is None else x
+    def _follow(self, iterates: Iterates, x: Array) -> tuple[Array, bool]:
+        while True:
+            try:
+                x = self._note(next(iterates))
+            except StopIteration as end:
+                return x, bool(end.value)
 
-    def _learn(self, grid: Grid, x: Array, check: Analysis) -> Grid:
+    def _note(self, x: Array) -> Array:
+        self.trail.append(x)
+        self.progress(f"objective {self._shown(x)}")
+        return x
+
+    def _shown(self, x: Array) -> str:
+        return f"{self.problem.performance(x, self.specification.scales, coarse=True):.5g}"
+
+    def _learn(self, grid: Grid, found: Check) -> Grid:
         """The grid with the true peak frequencies. Any excess that it still misses tightens a bound."""
-        at = np.array(dataclasses.astuple(check.peak_frequencies)) / self.problem.rate
-        grid = grid.including(np.outer(at[np.isfinite(at) & (at > 0)], (0.99, 1.0, 1.01)).ravel())
-        true, limits = self._levels(check), dict(grid.problem.limits)
-        for name, level in zip(list(limits), grid.levels(x).max(axis=1), strict=True):
-            seen = level * limits[name] / self.problem.limits[name]
+        problem, x = self.problem, found.x
+        for trial in found.trials:
+            at = np.array(list(trial.at.values())) / problem.rate
+            w = np.outer(at[np.isfinite(at) & (at > 0)], (0.99, 1.0, 1.01)).ravel()
+            if trial.case == LOOSE:
+                G = problem.scaling.plant(trial.plant.response(1j * problem.rate * w))
+                grid = grid.joined(Grid(grid.problem, w, G, np.full(len(w), LOOSE)))
+            else:
+                grid = grid.including(w, np.full(len(w), trial.case))
+        true, limits = self._levels(found), dict(grid.problem.limits)
+        names, levels = np.array([bound.name for bound in grid.bounds(x)]), grid.levels(x).max(axis=1)
+        for name, limit in grid.problem.limits.items():
+            seen = levels[names == name].max() * limit / problem.limits[name]
             if true[name] > max(1 + TOLERANCE, seen * (1 + TOLERANCE)):
-                limits[name] = max(limits[name] / min(true[name], 1.04), 1.0001)
-        return Grid(dataclasses.replace(grid.problem, limits=limits), grid.w, grid.G)
+                limits[name] = max(limit / min(true[name], 1.04), 1.0001 if limit > 1 else 0.0)
+        return Grid(dataclasses.replace(grid.problem, limits=limits), grid.w, grid.G, grid.case)
 
     def _retreat(self, grid: Grid, x: Array) -> Array | None:
         """The best gains between `x` and earlier ones that meet the bounds on the grid."""
         earlier = [*self.trail[-4:], self.trail[0]]
         blends = [x + share * (y - x) for y in earlier for share in 3.0 ** -np.arange(1, 8)]
-        ranked = sorted([x, *blends, *self.trail], key=self.problem.objective)
+        ranked = sorted(map(self.problem.clipped, [x, *blends, *self.trail]), key=self.problem.objective)
         return next((y for y in ranked if grid.levels(y).max() < 1 + TOLERANCE / 30), None)
 
     def _check_trail(self) -> None:
-        """Check the gains passed on the way, the most promising first, until some meet the bounds."""
+        """Check the most promising gains passed on the way, stepping back by as much as a peak is too high."""
         if not self.trail:
             return
-        scan = scan_grid(working_grid(self.problem, self.trail[0]))
-        ranked = sorted(self.trail, key=self.problem.objective)
-        levels, tries = [], 0
+        problem, start = self.problem, self.trail[0]
+        grid = working_grid(problem, start)
+        scan, levels, tries = scan_grid(grid), [], 0
+        ranked = sorted(map(problem.clipped, self.trail), key=problem.objective)
         for x in ranked:
-            levels.append(scan.levels(x).max())
-            for y in (x, 0.97 * x) if levels[-1] < 1.03 else ():
-                if scan.levels(y).max() <= 1 + TOLERANCE and tries < 6:
-                    tries += 1
-                    if self._meets(self._check(y)):
+            share, y, level = 0.0, x, missed_peaks(grid, scan, x)[1]
+            levels.append(level)
+            while level < _HOPELESS and share < 0.3 and tries < _LAST_CHECKS:
+                if level <= 1 + TOLERANCE:
+                    tries, found = tries + 1, self.check(y)
+                    if self.meets(found):
                         return
-        if not self._check(ranked[int(np.argmin(levels))]).stable or tries:
-            self._check(self.trail[0])
+                    level = max(self._levels(found).values()) if found.stable else np.inf
+                share = min(2 * share + _LEVERAGE * (level - 1), 1.0)
+                y = problem.clipped(x + share * (start - x))
+                level = missed_peaks(grid, scan, y)[1]
+        if not self.check(ranked[int(np.argmin(levels))]).stable or tries:
+            self.check(start)
 
-    def _check(self, x: Array) -> Analysis:
-        key = x.tobytes()
-        if key not in self.checked:
+    def check(self, x: Array) -> Check:
+        """The exact check of the nearest gains within their limits."""
+        x = self.problem.clipped(x)
+        if x.tobytes() not in self.checked:
             self.progress("checking on the exact plant")
-            controller = self.problem.controller(x)
-            self.checked[key] = analyze(self.problem.plant, controller, self.specification.scales)
-        return self.checked[key]
+            self.checked[x.tobytes()] = check(self.problem, self.specification, self.plant, x, self.sweep)
+        return self.checked[x.tobytes()]
 
-    def _levels(self, check: Analysis) -> dict[str, float]:
-        limits = self.specification.limits
-        return {name: getattr(check.peaks, name) / limits[name] for name in self.problem.limits}
+    def _levels(self, found: Check) -> dict[str, float]:
+        limits = self.specification.all_limits
+        return {name: found.reached[name] / limits[name] for name in self.problem.limits}
 
-    def _meets(self, check: Analysis) -> bool:
-        return check.stable is True and all(level <= 1 + TOLERANCE for level in self._levels(check).values())
+    def meets(self, found: Check) -> bool:
+        """Whether the gains are stable and within every bound."""
+        return found.stable and all(level <= 1 + TOLERANCE for level in self._levels(found).values())

@@ -1,24 +1,32 @@
-"""From a plant and the user's options to a problem: the defaults, and the refusals."""
+"""From a plant and the user's options to a problem, with the defaults."""
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from ..errors import InputError, choice
-from ..models import Array, Plant, Scaling, as_matrix, choose_scaling
-from ..models.arrays import equilibrate
+from ..analysis.sampled import checked_sample_time
+from ..errors import InputError, choice, located
+from ..models import Array, Plant, Scaling, Uncertainty, as_uncertainty, choose_scaling
+from ..models.family import Family, delayed
+from . import refusals
 from .frequencies import log_spaced
-from .problem import Problem
+from .problem import Case, Problem
+from .structure import check_failures, failure_count, failure_sets, free_gains, gain_box
 
-MAX_GAINS = 2000
+GOALS = ("setpoint", "load", "gd")
+WITHOUT_UNCERTAINTY = (
+    "That uncertainty is the plant file's. Narrow it with a better test, replace it as in --uncertainty "
+    "gain=5%,delay=10%, or design for the model alone with --uncertainty none."
+)
 _PEAK = 1.4
+_FAILURE_PEAK = 3.0  # of S with loops in manual: stability with a gain margin of 1.5
 _EFFORT = 3.0  # the default mq, in units of the least possible
 
 
@@ -26,8 +34,10 @@ _EFFORT = 3.0  # the default mq, in units of the least possible
 class Specification:
     """What a design has to meet. The bounds hold for the signals divided by `scales`.
 
-    `free` marks the free gains of kp, ki and kd. `picked` names the settings that the user left open, and
-    `relaxed` those of them whose default could not be met.
+    `free` marks the free gains of kp, ki and kd, and `gain_limits` has their lowest and highest values.
+    `picked` names the settings that the user left open, and `relaxed` those of them whose default could not
+    be met. `models` are those beyond the first, each with the uncertainty in use. Up to `failures` loops of
+    the `pairing` may be in manual, with S of the others within `failure_ms`.
     """
 
     structure: str
@@ -41,27 +51,172 @@ class Specification:
     free: Array
     picked: tuple[str, ...]
     relaxed: tuple[str, ...] = ()
+    _: KW_ONLY
+    goal: str = "setpoint"
+    pairing: tuple[int, ...] | None = None
+    models: tuple[Plant, ...] = ()
+    uncertainty: Uncertainty | None = None
+    failures: int = 0
+    failure_ms: float = math.inf
+    coupling: float = math.inf
+    disk_margin: float = 0.0
+    gain_limits: Array | None = None
+    sample_time: float | None = None
+    overshoot: float = math.inf
 
     @property
     def limits(self) -> dict[str, float]:
-        """The three bounds by name."""
+        """The bounds on S, T and KS by name."""
         return {"ms": self.ms, "mt": self.mt, "mq": self.mq}
+
+    @property
+    def all_limits(self) -> dict[str, float]:
+        """Every upper bound, by the names of `bounds.py`. That of a disk margin is its inverse."""
+        disk = 1 / self.disk_margin if self.disk_margin else math.inf
+        return self.limits | {"coupling": self.coupling, "disk": disk, "failure_ms": self.failure_ms}
 
 
 def specify(
-    plant: Plant, *, structure: Any = "full", terms: str = "pid", ms: float | None = None,
-    mt: float | None = None, mq: float | None = None, tf: float | None = None, scaling: str = "auto",
+    plant: Plant, *, models: Sequence[Plant] = (), structure: Any = None, pairing: Any = None,
+    terms: str = "pid", goal: str | None = None, ms: float | None = None, mt: float | None = None,
+    mq: float | None = None, tf: float | None = None, scaling: str = "auto", uncertainty: Any = None,
+    integrity: bool = False, failures: int | None = None, coupling: float | None = None,
+    disk_margin: float | None = None, gain_limits: Any = None, signs: Any = None,
+    sample_time: float | None = None, overshoot: Any = None,
 ) -> Specification:  # fmt: skip
-    """Check the options against the plant, and pick those that are None."""
+    """Check the options against the plant and any further `models`, and pick those that are None."""
     terms, scaling = choice("terms", terms, ("pid", "pi", "i")), choice("scaling", scaling, ("auto", "none"))
-    _check_plant(plant)
-    structure, free = _free_gains(plant, structure, terms)
-    scales = choose_scaling(plant, scaling)
-    least = 1 / _least_gain(plant, scales)
+    every = _checked_models([plant, *models], uncertainty)
+    most = max(failure_count(model, integrity, failures) for model in every)
+    structure, free, pairs = free_gains(plant, structure, terms, pairing, most)
+    if most and pairs and free.any(axis=0).sum() == len(pairs):
+        for model in every:
+            check_failures(model, pairs, most)
+    scales, h = (
+        choose_scaling(plant, scaling),
+        None if sample_time is None else checked_sample_time(sample_time),
+    )
+    rate, gain = _speed_and_gain(delayed(plant, h / 2) if h else plant, scales)
     options = {"ms": ms, "mt": mt, "mq": mq, "tf": tf}
     picked = tuple(key for key, value in options.items() if value is None and (key != "tf" or free[2].any()))
-    ms, mt, mq = _number("ms", ms, _PEAK), _number("mt", mt, _PEAK), _number("mq", mq, _EFFORT * least)
-    tf = _number("tf", tf, 0.1 / _bandwidth(plant, scales))
+    tf = _number("tf", tf, max(0.1 / rate, (h or 0.0) / 2))
+    least = max(_least_effort(model, scales) for model in every)
+    if any(len(model.lasting_poles) for model in every):
+        # Here T must peak and the gain must be high, so what is not asked for stays out of the way.
+        defaults = (
+            _PEAK if ms is None else _number("ms", ms, 0) + 1,
+            max(10, 2 / (tf * rate) if tf else 0) / gain,
+        )
+    else:
+        defaults = _PEAK, _EFFORT / gain
+    ms, mt = _number("ms", ms, _PEAK), _number("mt", mt, defaults[0])
+    mq = _number("mq", mq, max(defaults[1], 1.1 * least))
+    _check_bounds(ms, mt, mq, least, scaling)
+    for model in every:
+        refusals.check_delay(model, bool(free[2].any()), math.inf if "mt" in picked else mt)
+    if not 0 <= tf < math.inf:
+        raise InputError(f"tf cannot be {tf:g}. Give a positive time, or leave it out to have it picked.")
+    if (
+        not tf
+        and free[2].any()
+        and (mq < math.inf or any(G.measured or G.system.direct_paths().any() for G in every))
+    ):
+        raise InputError(
+            "With tf = 0 the derivative is ideal, so KS grows without limit. Give tf > 0, or use PI terms, "
+            "or for a plant with a lag in every element lift the bound with mq = inf."
+        )
+    return Specification(
+        structure, terms, ms, mt, mq, tf if free[2].any() else 0.0, scaling, scales, free,
+        picked + ("failure_ms",) * bool(most), goal=_goal(every, goal), pairing=pairs, models=tuple(every[1:]),
+        uncertainty=every[0].uncertainty, failures=most,
+        failure_ms=max(_FAILURE_PEAK, 1.5 * ms) if most else math.inf,
+        gain_limits=gain_box(plant, free, gain_limits, signs), sample_time=h,
+        **_further_bounds(every, coupling, disk_margin, overshoot),
+    )  # fmt: skip
+
+
+def formulate(plant: Plant, specification: Specification) -> Problem:
+    """The problem that the methods work on. Sampling counts as a dead time of half a sample."""
+    spec, (p, m), scales = specification, plant.shape, specification.scales
+    cases, families, half = [], [], (spec.sample_time or 0.0) / 2
+    for k, given in enumerate([dataclasses.replace(plant, uncertainty=spec.uncertainty), *spec.models]):
+        name, model = _name(given, k), delayed(given, half) if half else given if k else plant
+        for failed in [(), *failure_sets(p, spec.failures)]:
+            manual = (
+                f"{name}: " * bool(spec.models) + ", ".join(plant.outputs[i] for i in failed) + " in manual"
+            )
+            inputs = ~np.isin(range(m), [(spec.pairing or ())[i] for i in failed])
+            cases.append(Case(manual if failed else name, model, ~np.isin(range(p), failed), inputs))
+        if given.uncertainty:
+            families.append((name, Family(given, given.uncertainty, half)))
+    rate, gain = _speed_and_gain(cases[0].plant, scales)
+    limits = {name: x for name, x in (spec.all_limits | {"mq": spec.mq * gain}).items() if x < math.inf}
+    # T and KS reach one at zero frequency whatever the gains, and the methods need a little room there.
+    limits |= {
+        name: max(limits[name], 1.0001)
+        for name in ("mt", "mq")[: 2 - bool(len(plant.lasting_poles))]
+        if name in limits
+    }
+    scaling = Scaling(scales.inputs / gain, scales.outputs)
+    problem = Problem(tuple(cases), scaling, rate, spec.tf, spec.free, limits, spec.goal, tuple(families))
+    if spec.gain_limits is None:
+        return problem
+    return dataclasses.replace(problem, box=np.array([problem.scaled(side) for side in spec.gain_limits]))
+
+
+def _name(model: Plant, index: int) -> str:
+    return f"model {index + 1}" + f" ({model.name})" * bool(model.name)
+
+
+def _checked_models(models: list[Plant], uncertainty: Any) -> list[Plant]:
+    """The models, each with the uncertainty to design for: the one that is given, or else its own."""
+    if uncertainty is not None:
+        chosen = as_uncertainty("none" if uncertainty is False else uncertainty, models[0].shape)
+    checked = []
+    for k, model in enumerate(models):
+        with located(_name(model, k)) if len(models) > 1 else nullcontext():
+            if model.shape == models[0].shape:
+                refusals.check_plant(model)
+            if k:
+                refusals.check_alike(models[0], model)
+            checked.append(model if uncertainty is None else dataclasses.replace(model, uncertainty=chosen))
+            try:
+                if checked[-1].uncertainty:
+                    refusals.check_family(Family(model, checked[-1].uncertainty))
+            except InputError as error:
+                raise InputError(
+                    f"{error} {WITHOUT_UNCERTAINTY}" if uncertainty is None else str(error)
+                ) from None
+    return checked
+
+
+def _goal(models: list[Plant], goal: str | None) -> str:
+    plant = models[0]
+    if goal is None:
+        return "load" if any(len(model.lasting_poles) for model in models) else "setpoint"
+    goal = choice("goal", str(goal).replace("-", "").replace("_", ""), GOALS)
+    if goal == "setpoint" and any(map(refusals.integrates, models)):
+        raise InputError(
+            "An integrating plant follows set points without integral action, so the goal 'setpoint' would "
+            "remove it. Use the goal 'load', and shape the set-point response with overshoot."
+        )
+    if goal == "gd":
+        if plant.load_model is None or not any(not g.is_zero for row in plant.Gd for g in row):
+            raise InputError("The goal 'gd' needs a load model. Add Gd to the plant, or use the goal 'load'.")
+        s = plant.rates[0] * np.array([1e-6, 1e-4])
+        needed = np.linalg.norm(np.linalg.pinv(plant.response(s)) @ plant.load_model.response(s), axis=(1, 2))
+        foreign = [
+            x for x in plant.load_model.lasting_poles if x and not np.isclose(x, plant.poles, 1e-6, 0).any()
+        ]
+        if needed[0] > 10 * needed[1] or foreign:
+            raise InputError(
+                "Gd has an integrator or unstable pole that the plant lacks, so no PID brings the error back to "
+                "zero. Give Gd a lag in its place."
+            )
+    return goal
+
+
+def _check_bounds(ms: float, mt: float, mq: float, least: float, scaling: str) -> None:
     if not 1 < ms < math.inf:
         raise InputError(
             f"ms = {ms:g} cannot be used: S tends to I at high frequency, and pushing it down at low "
@@ -71,32 +226,33 @@ def specify(
         raise InputError(
             f"Nothing meets mt = {mt:g}: integral action makes T(0) = I. Give 1 or more; 1.1 to 1.5 is usual."
         )
-    if mq < least * (1 - 1e-9):
+    if mq <= 0 or mq < least * (1 - 1e-9):
         hint = " For a bound in the plant's own units, set scaling to none." if scaling == "auto" else ""
         raise InputError(
             f"Nothing meets mq = {mq:g}: holding the set points takes ||KS(0)|| >= 1/σmin(G(0)) = "
-            f"{least:.4g}. Give more than that, such as {_EFFORT * least:.3g}.{hint}"
+            f"{least:.4g}. Give more than that, such as {_EFFORT * least or 1:.3g}.{hint}"
         )
-    if not 0 <= tf < math.inf:
-        raise InputError(f"tf cannot be {tf:g}. Give a positive time, or leave it out to have it picked.")
-    if not tf and free[2].any() and (mq < math.inf or plant.system.direct_paths().any()):
+
+
+def _further_bounds(models: list[Plant], coupling: Any, disk_margin: Any, overshoot: Any) -> dict[str, Any]:
+    percent = overshoot.strip().removesuffix("%") if isinstance(overshoot, str) else overshoot
+    coupling, disk = _number("coupling", coupling, math.inf), _number("disk_margin", disk_margin, 0.0)
+    overshoot = _number("overshoot", percent, math.inf)
+    if coupling <= 0:
+        raise InputError(f"coupling cannot be {coupling:g}. Give a positive fraction; 0.05 to 0.3 is usual.")
+    if not 0 <= disk < 2:
+        raise InputError(f"No loop has a disk margin of {disk:g}. Give a number below 2; 0.5 to 1 is usual.")
+    if overshoot < 0:
+        raise InputError(f"overshoot cannot be {overshoot:g}. Give a percentage from 0 on, such as 5.")
+    if overshoot < math.inf and any(model.measured for model in models):
         raise InputError(
-            "With tf = 0 the derivative is ideal, so KS grows without limit. Give tf > 0, or use PI terms, "
-            "or for a plant with a lag in every element lift the bound with mq = inf."
+            "A limit on overshoot needs step responses, which a measured response lacks. Give a model."
         )
-    tf = tf if free[2].any() else 0.0
-    return Specification(structure, terms, ms, mt, mq, tf, scaling, scales, free, picked)
-
-
-def formulate(plant: Plant, specification: Specification) -> Problem:
-    """The problem that the methods work on."""
-    scales = specification.scales
-    gain = _least_gain(plant, scales)
-    limits = specification.limits | {"mq": specification.mq * gain}
-    # T and KS reach one at zero frequency whatever the gains, and the methods need a little room there.
-    limits = {name: max(limit, 1.0001) for name, limit in limits.items() if limit < math.inf}
-    scaling = Scaling(scales.inputs / gain, scales.outputs)
-    return Problem(plant, scaling, _bandwidth(plant, scales), specification.tf, specification.free, limits)
+    return {
+        "coupling": coupling if models[0].shape[0] > 1 else math.inf,
+        "disk_margin": disk,
+        "overshoot": overshoot,
+    }
 
 
 def _number(name: str, value: Any, default: float) -> float:
@@ -109,84 +265,42 @@ def _number(name: str, value: Any, default: float) -> float:
     return result
 
 
-def _least_gain(plant: Plant, scales: Scaling) -> float:
-    return float(np.linalg.svd(scales.plant(plant.response(0.0).real), compute_uv=False)[-1])
+def _least_gain(G: Array, scales: Scaling) -> float:
+    return float(np.linalg.svd(scales.plant(G), compute_uv=False).min())
 
 
-def _bandwidth(plant: Plant, scales: Scaling) -> float:
-    """About the fastest crossover: where an output's strong elements lag by 135° or fall to a tenth."""
+def _least_effort(plant: Plant, scales: Scaling) -> float:
+    """||KS(0)|| under integral action, for the worst gains within the uncertainty."""
+    gains = (
+        refusals.corner_gains(Family(plant, plant.uncertainty))
+        if plant.uncertainty
+        else refusals.slow_gain(plant)
+    )
+    return 1 / max(_least_gain(gains, scales), 1e-300)
+
+
+def _speed_and_gain(plant: Plant, scales: Scaling) -> tuple[float, float]:
+    """About the fastest crossover, and the least gain that the controller has to overcome.
+
+    The crossover is where an output's strong elements lag by 135° or fall to a tenth. Where the plant
+    integrates or is unstable, it is where they lag 75° more than at their best.
+    """
     w = log_spaced(plant.rates[0] / 30, plant.rates[-1] * 30, 30)
-    G = scales.plant(plant.response(1j * np.r_[0, w]))
-    size = np.abs(G[1:])
-    lag = np.abs(np.unwrap(np.angle(G[1:] / np.where(G[1] == 0, 1, G[1])), axis=0))
-    usable = (np.maximum.accumulate(lag) < 0.75 * np.pi) & (size > 0.1 * np.abs(G[0]).max(axis=1)[:, None])
+    lasting, gain = plant.lasting_poles, _least_gain(refusals.slow_gain(plant), scales)
+    G = scales.plant(plant.response(w * (1j + 0.03 * bool(len(lasting)))))
+    size, phase = np.abs(G), np.unwrap(np.angle(G / np.where(G[0] == 0, 1, G[0])), axis=0)
+    if len(lasting):
+        lag, most, strong = np.maximum.accumulate(phase) - phase, 75, size.max(axis=2, keepdims=True)
+    else:
+        lag, most, strong = np.abs(phase), 135, np.abs(scales.plant(plant.response(0.0))).max(axis=1)[:, None]
+    usable = (np.maximum.accumulate(lag) < np.radians(most)) & (size > 0.1 * strong)
     reach = (usable * w[:, None, None]).max(axis=(0, 2))
     limited = reach[(reach > 0) & (reach < w[-1])]
-    return float(limited.max() if len(limited) else plant.rates[-1])
-
-
-def _check_plant(plant: Plant) -> None:
-    p, m = plant.shape
-    if m < p:
-        raise InputError(
-            f"The plant has {p} outputs but only {m} input{'s' * (m > 1)}, so integral action cannot hold "
-            "every output at its set point. Drop an output or add an input."
-        )
-    poles = plant.poles
-    floor = 0.0 if plant.elements else 1e-13 * np.abs(poles).max(initial=0.0)
-    unsettled = poles[poles.real >= -np.maximum(floor, 1e-10 * np.abs(poles))]
-    if len(unsettled):
-        worst = unsettled[np.argmax(unsettled.real)]
-        place = f"{worst.real + 0.0:.4g}" + (f" ± {abs(worst.imag):.4g}j" if worst.imag else "")
-        raise InputError(
-            f"The plant has a pole at s = {place}, and design needs a stable plant. Check the signs in the "
-            "denominators, or close a stabilizing inner loop first."
-        )
-    G0 = plant.response(0.0).real
-    # Scaled by the gains near the plant's own frequencies, so that rounding in G(0) is not taken for a gain.
-    rows, columns = equilibrate(np.maximum(np.abs(G0), np.abs(plant.response(0.1j * plant.rates[0]))), 8)
-    U, values, Vt = np.linalg.svd(G0 / np.outer(rows, columns))
-    lost = values <= 1e-8 * max(values[0], 1.0)
-    if lost.any():
-        outputs, inputs = _involved(U[:, lost], plant.outputs), _involved(Vt[:p][lost].T, plant.inputs)
-        cause = "cannot be moved independently" if len(outputs) > lost.sum() else "cannot be moved"
-        effect = "have dependent effects" if len(inputs) > lost.sum() else "has no effect"
-        also = f", and {', '.join(inputs)} {effect}" if m == p else ""
-        raise InputError(
-            f"G(0) is singular: at steady state {', '.join(outputs)} {cause}{also}. Integral action cannot "
-            "hold every set point. Check these gains, drop one of these outputs, or add an input."
-        )
-
-
-def _involved(directions: Array, names: Sequence[str]) -> list[str]:
-    return [f"'{name}'" for name, row in zip(names, directions, strict=True) if np.linalg.norm(row) > 1e-4]
-
-
-def _free_gains(plant: Plant, structure: Any, terms: str) -> tuple[str, Array]:
-    p, m = plant.shape
-    if isinstance(structure, str):
-        name = choice("structure", structure, ("full", "diagonal"))
-        masks = [np.ones((m, p)) if name == "full" else np.eye(m, p)] * 3
-    else:
-        name = "mask"
-        by_term = structure if isinstance(structure, dict) else dict.fromkeys(("kp", "ki", "kd"), structure)
-        by_term = {choice("A key of the mask", key, ("kp", "ki", "kd")): v for key, v in by_term.items()}
-        masks = [
-            as_matrix("The mask (inputs x outputs)", by_term.get(key, np.zeros((m, p))), m, p)
-            for key in ("kp", "ki", "kd")
-        ]
-        if not np.isin(masks, (0, 1)).all():
-            raise InputError("The mask must hold only 1 for a free gain and 0 for a gain that stays zero.")
-    free = np.array([(mask != 0) & (term in terms) for term, mask in zip("pid", masks, strict=True)])
-    matched = maximum_bipartite_matching(csr_array(free[1]), perm_type="row")
-    if (matched < 0).any():
-        raise InputError(
-            f"The mask leaves '{plant.outputs[int(np.argmin(matched))]}' without an input of its own for "
-            "integral action. Free a gain in its column, in a row that no other output needs."
-        )
-    if free.sum() > MAX_GAINS:
-        raise InputError(
-            f"The controller has {free.sum()} free gains, above the limit of {MAX_GAINS}. "
-            "Use a diagonal structure, a mask or fewer terms."
-        )
-    return name, free
+    limited = limited if len(limited) else plant.rates[-1:]
+    if not len(lasting):
+        return float(limited.max()), gain
+    pole = np.abs(lasting).max()
+    # Without dead time the phase allows a very fast loop, whose gains no actuator would follow.
+    crossover = max(min(limited.min() / 2, 2 * max(pole, plant.rates[0])), 1.5 * pole)
+    gain = min(gain, _least_gain(plant.response((0.1 + 1j) * crossover), scales))
+    return float(np.clip(limited.max(), 2 * pole, 10 * crossover)), gain

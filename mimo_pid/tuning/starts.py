@@ -15,26 +15,57 @@ from .problem import Problem
 
 def starts(problem: Problem) -> list[Array]:
     """Gain vectors to start from, the most promising first. With all of Ki free it is eps·pinv(G(0))."""
-    rates = problem.plant.rates / problem.rate
-    w = np.r_[log_spaced(rates[0] * 1e-7, max(rates[-1], 1) * 10, 6), resonances(problem, np.arange(-1, 2))]
-    change = (problem.response(w) - problem.G0) / w[:, None, None]
+    if not problem.settles:
+        return []
+    rates = np.concatenate([case.plant.rates for case in problem.cases]) / problem.rate
+    w = np.r_[
+        log_spaced(rates.min() * 1e-7, max(rates.max(), 1) * 10, 6), resonances(problem, np.arange(-1, 2))
+    ]
+    changes = [(problem.response(w, k) - G0) / w[:, None, None] for k, G0 in enumerate(problem.steady)]
     found: list[tuple[float, Array]] = []
-    for Ki in _directions(problem.G0, problem.free[1]):
-        loop = problem.G0 @ Ki
-        poles = np.linalg.eigvals(loop)
-        if poles.real.min() <= 1e-3 * np.abs(poles).min() or np.linalg.cond(loop) > 1e12:
+    for Ki in _candidates(problem):
+        loops = _loops(problem, Ki)
+        if loops is None:
             continue
-        # The loop with G(0) for G is stable, with a sensitivity of at most `peak`. By the small-gain
-        # theorem it stays so while eps·||(G - G(0)) Ki / s||·peak < 1.
-        s = 1j * log_spaced(np.abs(poles).min() / 10, np.abs(poles).max() * 10, 10)
-        s = np.r_[s, 1j * np.abs(poles)][:, None, None]
-        peak = max(1 / np.linalg.svd(np.eye(len(loop)) + loop / s, compute_uv=False).min(), 1.0)
-        drift = np.linalg.norm(change @ Ki, 2, axis=(1, 2)).max()
-        eps = 0.2 / max(drift * peak, np.abs(poles).max())
+        eps, worst = np.inf, 1.0
+        for loop, change in zip(loops, changes, strict=True):
+            # The loop with G(0) for G is stable, with a sensitivity of at most `peak`. By the small-gain
+            # theorem it stays so while eps·||(G - G(0)) Ki / s||·peak < 1.
+            poles = np.abs(np.linalg.eigvals(loop))
+            s = 1j * np.r_[log_spaced(poles.min() / 10, poles.max() * 10, 10), poles][:, None, None]
+            peak = max(1 / np.linalg.svd(np.eye(len(loop)) + loop / s, compute_uv=False).min(), 1.0)
+            drift = np.linalg.norm(change @ Ki, 2, axis=(1, 2)).max()
+            eps, worst = min(eps, 0.2 / max(drift * peak, poles.max())), max(worst, peak)
         x = np.array([0 * Ki, eps * Ki, 0 * Ki])[problem.free]
         if not any(np.allclose(x, other, rtol=0.2, atol=0) for _, other in found):
-            found.append((round(peak, 6), x))
+            found.append((round(worst, 6), x))
     return [x for _, x in sorted(found, key=lambda start: start[0])]
+
+
+def _loops(problem: Problem, Ki: Array) -> list[Array] | None:
+    """G(0) Ki for the loops in automatic of each case, if slow integral action stabilizes them all."""
+    loops = [
+        (G0 @ Ki)[np.ix_(case.outputs, case.outputs)]
+        for case, G0 in zip(problem.cases, problem.steady, strict=True)
+    ]
+    for loop in loops:
+        poles = np.linalg.eigvals(loop)
+        if poles.real.min() <= 1e-3 * np.abs(poles).min() or np.linalg.cond(loop) > 1e12:
+            return None
+    return loops
+
+
+def _candidates(problem: Problem) -> Iterator[Array]:
+    """Directions for the mean of the models. A full Ki may fail with a loop in manual, so a multiloop one too."""
+    free, intact = problem.free[1], problem.weights == 1
+    G0 = problem.steady[intact].mean(axis=0)
+    yield from _directions(G0, free)
+    if not intact.all():
+        paired = np.ones(free.shape, bool)
+        for case in problem.cases:
+            paired &= case.inputs[:, None] == case.outputs
+        if (free & ~paired).any() and (free & paired).any(axis=0).all():
+            yield from _directions(G0, free & paired)
 
 
 def turned(problem: Problem, start: Array, reached: Array) -> list[Array]:
@@ -43,9 +74,9 @@ def turned(problem: Problem, start: Array, reached: Array) -> list[Array]:
     They are `start`, turned most of the way that ms allows: against the rotation of `reached`, and beyond
     two outputs in a few fixed directions as well.
     """
-    loop = problem.G0 @ problem.gains(reached)[1]
-    if not problem.free[1].all() or len(loop) == 1:
+    if not (problem.settles and problem.free[1].all()) or problem.outputs == 1:
         return []
+    loop = problem.G0 @ problem.gains(reached)[1]
     skews = [loop.T - loop] if np.linalg.norm(loop.T - loop) > 1e-6 * np.linalg.norm(loop) else []
     if len(loop) > 2:
         fixed = np.random.RandomState(0).standard_normal((2, *loop.shape))
@@ -55,7 +86,7 @@ def turned(problem: Problem, start: Array, reached: Array) -> list[Array]:
         U, values, Vt = np.linalg.svd(skew)
         turn = expm(angle * (U * (values > 1e-6 * values[0])) @ Vt)
         found.append((problem.gains(start) @ turn)[problem.free])
-    return found
+    return [x for x in found if _loops(problem, problem.gains(x)[1]) is not None]
 
 
 def _directions(G0: Array, free: Array) -> Iterator[Array]:

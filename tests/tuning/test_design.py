@@ -119,7 +119,7 @@ def test_only_default_bounds_are_relaxed():
     # Equally fast loops have poles at 72° from the real axis, and unequal ones pass on the coupling of 3.
     G, options = (
         [["1/(s+1)", "3/(s+1)"], ["-3/(s+1)", "1/(s+1)"]],
-        {"structure": "diagonal", "terms": "i", "scaling": "none"},
+        {"pairing": [0, 1], "terms": "i", "scaling": "none"},
     )
     relaxed = mp.design(G, **options)
     assert "ms" in relaxed.specification.relaxed and "relaxed" in relaxed.warnings[0]
@@ -171,8 +171,6 @@ def test_a_method_cannot_pass_off_unstable_gains(monkeypatch):
         ),
         ([["s/(s+1)"]], {}, r"G\(0\) is singular"),
         ([["1/(s+1)"], ["1/(s+2)"]], {}, "2 outputs but only 1 input"),
-        ([["1/s"]], {}, "pole at s = 0"),
-        ([["1/(s^2+4)"]], {}, "± 2j"),
         ("wood_berry", {"ms": 1}, "ms above 1"),
         ("wood_berry", {"ms": math.nan}, "Give a number"),
         ("wood_berry", {"mt": 0.9}, r"T\(0\) = I"),
@@ -202,5 +200,5 @@ def test_command_saves_a_design_that_analyze_confirms(tmp_path, capsys):
 def test_command_says_no_when_the_structure_cannot_stabilize(tmp_path, capsys):
     path = tmp_path / "crossed.toml"
     path.write_text('G = [[0, "1/(s+1)"], ["1/(s+1)", 0]]')
-    assert main(["design", str(path), "--structure", "diagonal", "--json"]) == 1
+    assert main(["design", str(path), "--structure", "1,0;0,1", "--json"]) == 1
     assert json.loads(capsys.readouterr().out)["status"] == "not_found"

@@ -16,15 +16,23 @@ def problem_for(plant, **options):
     return formulate(plant, specify(plant, **options))
 
 
-@pytest.mark.parametrize(("plant", "structure"), [(WIDE, "full"), ("ogunnaike_ray", "diagonal")])
+@pytest.mark.parametrize(
+    ("plant", "options"),
+    [
+        (WIDE, {}),
+        ("ogunnaike_ray", {"structure": "diagonal"}),
+        (WIDE, {"goal": "load", "coupling": 0.9, "disk_margin": 0.3, "signs": "auto"}),
+        ("wood_berry", {"integrity": True, "failures": 1, "gain_limits": "kp=-1:1", "mt": 3}),
+    ],
+)
 @pytest.mark.parametrize("ms", [3.0, 1.0001])  # within the bounds, and paying the penalty
-def test_derivatives_match_finite_differences(plant, structure, ms):
-    problem = problem_for(plant, structure=structure, ms=ms)
+def test_derivatives_match_finite_differences(plant, options, ms):
+    problem = problem_for(plant, ms=ms, **options)
     rng, start = np.random.default_rng(0), starts(problem)[0]
-    size, merit = np.abs(start).max(), Merit(working_grid(problem, start))
+    size, merit = np.abs(start).max(), Merit(working_grid(problem, start), start)
     x, step = start + 0.05 * size * rng.normal(size=problem.size), 1e-5 * size * rng.normal(size=problem.size)
     points = [merit.at(y, 0.01, 10.0) for y in (x - step, x, x + step)]
-    low, middle, high = (merit.derivatives(point, 0.01) for point in points)
+    low, middle, high = (merit.derivatives(point, 0.01, 10.0) for point in points)
     assert (points[1].c < 1) == (ms < 2)
     assert 2 * middle.gradient @ step == pytest.approx(points[2].value - points[0].value, rel=1e-4)
     change = high.gradient - low.gradient

@@ -2,40 +2,45 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Any
+from typing import Annotated
 
-import typer
-
-from ...errors import InputError
-from ..common import Json, Out, PlantArgument, Report, Scaling, TimeLimit, answer, progress
-
-
-def _setting(flag: str, text: str) -> Any:
-    return typer.Option(flag, metavar="NUMBER", help=text)
+from ..common import Json, Out, Report, Scaling, TimeLimit, answer, progress
+from . import _tuning as shared
+from ._tuning import option
 
 
 def command(
-    plant: PlantArgument,
-    structure: Annotated[
-        str,
-        typer.Option(
-            metavar="full|diagonal|MASK",
-            help="The free gains. A mask has a row for each input and a column for each output: '1,0;1,1'.",
-        ),
-    ] = "full",
-    terms: Annotated[str, typer.Option(metavar="pid|pi|i", help="The terms of the controller.")] = "pid",
-    ms: Annotated[float | None, _setting("--ms", "Bound on the peak of S.  [default: 1.4]")] = None,
-    mt: Annotated[float | None, _setting("--mt", "Bound on the peak of T.  [default: 1.4]")] = None,
-    mq: Annotated[
-        float | None, _setting("--mq", "Bound on the peak of KS.  [default: 3 times the least possible]")
-    ] = None,
-    tf: Annotated[
-        float | None, _setting("--tf", "Time constant of the derivative filter.  [default: from the plant]")
-    ] = None,
+    plants: shared.Plants,
+    structure: shared.Structure = None,
+    pairing: shared.Pairing = None,
+    terms: shared.Terms = "pid",
+    goal: shared.Goal = None,
+    ms: Annotated[float | None, option("--ms", "Bound on the peak of S.  [default: 1.4]")] = None,
+    mt: Annotated[float | None, option("--mt", "Bound on the peak of T.  [default: 1.4]")] = None,
+    mq: shared.Mq = None,
+    tf: shared.Tf = None,
     scaling: Scaling = "auto",
+    uncertainty: shared.Uncertainty = None,
+    integrity: shared.Integrity = False,
+    failures: shared.Failures = None,
+    coupling: shared.Coupling = None,
+    disk_margin: shared.DiskMargin = None,
+    gain_limits: shared.GainLimits = None,
+    signs: shared.Signs = None,
+    sample_time: shared.SampleTime = None,
+    overshoot: Annotated[
+        str | None, option("--overshoot", "Tune set-point weights to this overshoot.", "PERCENT")
+    ] = None,
     method: Annotated[
-        str, typer.Option(metavar="auto|ilmi", help="A barrier method, or iterated LMI restriction.")
+        str,
+        option(
+            "--method", "A barrier method, iterated LMIs, or a rule such as blt or simc.", "auto|ilmi|RULE"
+        ),
     ] = "auto",
+    knob: Annotated[
+        str | None, option("--knob", "A rule's dial, for all loops or each: 1 as published, more is slower.")
+    ] = None,
+    start: Annotated[str | None, option("--start", "Stabilizing gains to search from.", "CONTROLLER")] = None,
     time_limit: TimeLimit = None,
     as_json: Json = False,
     out: Out = None,
@@ -44,23 +49,15 @@ def command(
     """Tune a multivariable PID, and check it on the exact plant."""
     from ...tuning import design
 
-    free = _structure(structure)
+    free, dial = shared.parse_structure(structure), shared.parse_numbers("--knob", knob)
     answer(
         lambda: design(
-            plant, structure=free, terms=terms, ms=ms, mt=mt, mq=mq, tf=tf, scaling=scaling, method=method,
-            time_limit=time_limit, progress=progress(),
+            plants, structure=free, pairing=pairing, terms=terms, goal=goal, ms=ms, mt=mt, mq=mq, tf=tf,
+            scaling=scaling, uncertainty=uncertainty, integrity=integrity, failures=failures, coupling=coupling,
+            disk_margin=disk_margin, gain_limits=gain_limits, signs=signs, sample_time=sample_time,
+            overshoot=overshoot, method=method, knob=dial, start=start, time_limit=time_limit,
+            progress=progress(),
         ),
-        plant=plant, as_json=as_json, out=out, report=report,
+        plant=plants[0] if len(plants) == 1 else None, inputs=[*plants, start], as_json=as_json, out=out,
+        report=report,
     )  # fmt: skip
-
-
-def _structure(text: str) -> str | list[list[int]]:
-    """A word as it is, and a mask as rows."""
-    if not any(character.isdigit() for character in text):
-        return text
-    rows = [row.replace(",", " ").split() for row in text.strip("; ").split(";")]
-    if any(entry not in ("0", "1") for row in rows for entry in row):
-        raise InputError(
-            f"--structure cannot be '{text}'. Write a mask as rows of 0 and 1, such as '1,0;1,1'."
-        )
-    return [[int(entry) for entry in row] for row in rows]

@@ -1,0 +1,107 @@
+"""What a search has shown, and what it has not, in words."""
+
+from __future__ import annotations
+
+import math
+
+from .checks import Check
+from .problem import Problem
+from .refusals import delay_of_unstable_pole
+from .search import Outcome
+from .specification import Specification
+
+
+def claims(found: Check, problem: Problem, spec: Specification) -> tuple[str, ...]:
+    """What is proved, sampled and assumed beyond the check of one exact model."""
+    said, models = [], [case.plant for case in problem.cases if case.intact]
+    proved = "Shown on the measured response" if any(model.measured for model in models) else "Proved"
+    if len(found.trials) > 1:
+        said.append(
+            f"{proved}: each case in the table is stable and has the peaks shown, at all frequencies."
+        )
+    for name, family in problem.families:
+        said.append(
+            f"Sampled, not proved: stability and the bounds for every other plant within {family.uncertainty}"
+            f"{f' of {name}' * bool(spec.models)}. A search over all frequencies, from many members, found "
+            "none worse than those in the table."
+        )
+    nominal = ["integrity"] * bool(spec.failures) + ["the disk margin"] * bool(spec.disk_margin)
+    nominal += ["the overshoot"] * (spec.overshoot < math.inf) + ["the sampled loop"] * bool(spec.sample_time)
+    if problem.families:
+        said.append(
+            f"Of the given models only, without the uncertainty: {', '.join(['the objective', *nominal])}."
+        )
+    if spec.failures:
+        count = (
+            "any set of loops"
+            if spec.failures == problem.outputs - 1
+            else f"up to {spec.failures} of the loops"
+        )
+        said.append(f"{proved}: the rest stays stable with {count} in manual.")
+    if spec.disk_margin:
+        said.append("Sampled: the disk margin, as a lower bound at each point of a fine mesh of frequencies.")
+    if spec.sample_time:
+        exact = len(found.sampled) == len(models) and all(verdict.stable for verdict in found.sampled)
+        said.append(
+            f"The peaks count the sample time of {spec.sample_time:g} as a dead time of half a sample. "
+            + (
+                "Proved: the sampled loop, with a zero-order hold and Tustin's rule, is stable."
+                if exact
+                else "The sampled loop itself could not be checked for this kind of model."
+            )
+        )
+    given = [model.measured.assumptions(model.time_unit) for model in models if model.measured]
+    return (*said, *dict.fromkeys(given))
+
+
+def relaxation_warnings(
+    asked: Specification, used: Specification, least: dict[str, float] | None
+) -> tuple[str, ...]:
+    """Which defaults gave way, and the peaks that the search had reached before they last did."""
+    if not used.relaxed or least is None:
+        return ()
+    changes = ", ".join(
+        f"{key} from {asked.all_limits[key]:.4g} to {used.all_limits[key]:.4g}" for key in used.relaxed
+    )
+    mend = "" if used.free.all() else " More free gains, or other pairs of signals, may meet the defaults."
+    return (
+        f"No gains were found within the default bounds, so they were relaxed: {changes}. The least peaks found "
+        f"were {_listed({key: least[key] for key in used.relaxed})}; the bounds leave a little room above them.{mend}",
+    )
+
+
+def why_not(outcome: Outcome, problem: Problem, spec: Specification) -> str:
+    """The reason why there is no design, and the mend."""
+    if outcome.status != "not_found":
+        ending = "was interrupted" if outcome.status == "interrupted" else "ran out of time"
+        return f"the search {ending} before any gains met the bounds"
+    if outcome.closest is not None:
+        mend = "widen the limits on the gains" if problem.box is not None else "free more gains"
+        return f"no gains met the bounds; the closest had {_listed(outcome.closest.reached)}. Raise the bounds, or {mend}"
+    demands = {
+        "on every model": spec.models, "throughout the uncertainty": problem.families,
+        "with loops in manual": spec.failures, "within the limits on the gains": problem.box is not None,
+        "at this sample time": spec.sample_time,
+    }  # fmt: skip
+    also = " and ".join(words for words, asked in demands.items() if asked)
+    reason = f"no gains with integral action in this structure could be proved to stabilize the plant {also}".strip()
+    rate, delay = delay_of_unstable_pole(problem.plant)
+    if rate * delay > 0.5:
+        return (
+            f"{reason}. Its dead time of {delay:.4g} is probably too long for its unstable pole at {rate:.4g}: "
+            f"their product is {rate * delay:.3g}, and for a single lag a PID needs less than 2, a PI less "
+            "than 1, and a filter or further lags less still. Shorten the dead time, or try a smaller tf"
+        )
+    mends = ["Ask for less"] * bool(also) + ["pair the signals differently", "free more gains"] * (
+        not spec.free.all()
+    )
+    mends += ["give stabilizing gains as the start"]
+    text = ", or ".join(mends)
+    return f"{reason}. {text[0].upper()}{text[1:]}"
+
+
+def _listed(peaks: dict[str, float]) -> str:
+    return ", ".join(
+        f"disk margin = {1 / value:.4g}" if key == "disk" else f"{key} = {value:.4g}"
+        for key, value in peaks.items()
+    )
