@@ -28,21 +28,28 @@ def nearest(*found: Crossing | None) -> Crossing | None:
     return min((x for x in found if x is not None), key=lambda x: x.size, default=None)
 
 
+def sizes_of(path: Path, points: Array, start: float, limit: float) -> Array:
+    """Roughly the size of the least box that holds each point, between `start` and `limit`."""
+    ladder = limit - (limit - start) * np.r_[1 - np.geomspace(1e-5, 0.5, 40), np.geomspace(0.45, 1e-5, 24), 0]
+    low, high = path(ladder[:, None])
+    outside = ((points[:, None] < low) | (points[:, None] > high)).any(axis=2)
+    return ladder[np.minimum(outside.sum(axis=1), len(ladder) - 1)]
+
+
 def near_cells(
-    family: Family, path: Path, size: float, limit: float, nodes: Array, low: Array, high: Array
+    family: Family, path: Path, start: float, limit: float, nodes: Array, low: Array, high: Array
 ) -> Crossing | None:
-    """The nearest crossing below `limit` that Newton's method finds from cells of the box of this size."""
+    """The nearest crossing, in a box of a size from `start` to `limit`, that Newton's method finds from cells."""
     sweep = family.sweep
     usable = np.flatnonzero(np.isfinite(sweep.high[nodes]) & np.isfinite(sweep.error[nodes, 0, 0]))
     if not len(usable):
         return None
-    usable = usable[np.argsort(sweep.low[nodes[usable]], kind="stable")][:: 1 + len(usable) // 100]
-    nodes, (inner, outer) = np.tile(nodes[usable], 2), path(size)
-    width = outer - inner
-    first, last = (
-        np.where(width > 0, (x[usable] - inner) / np.where(width > 0, width, 1), empty)
-        for x, empty in ((low, 0.0), (high, 1.0))
-    )
+    usable = usable[np.argsort(sweep.low[nodes[usable]], kind="stable")][:: 1 + len(usable) // 120]
+    nodes, low, high = np.tile(nodes[usable], 2), low[usable], high[usable]
+    size = sizes_of(path, (low + high) / 2, start, limit)
+    size = np.maximum(size, 1e-2 * min(limit, 1.0))
+    inner, outer = path(size[:, None])
+    first, last = (np.clip(np.nan_to_num((x - inner) / (outer - inner)), 0, 1) for x in (low, high))
     # Half the starts keep to their cell, which finds crossings inside a face; the others may take any corner.
     place = np.tile((first + last) / 2, (2, 1))
     bounds = np.vstack([first, 0 * first]), np.vstack([last, 0 * last + 1])
@@ -53,7 +60,7 @@ def near_cells(
         return F + slope * (w - a)[:, None, None, None], slope
 
     w, t, place, miss = _newton(
-        family, path, tangents, (a + b) / 2, np.full(len(a), size), place, bounds, limit, steps=6
+        family, path, tangents, (a + b) / 2, np.tile(size, 2), place, bounds, limit, steps=7
     )
     likely = np.flatnonzero((miss < 1e-2) & (t < limit * (1 - 1e-7)) & (np.abs(w - (a + b) / 2) < b - a))
     best = likely[np.argsort(t[likely], kind="stable")[:6]]

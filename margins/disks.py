@@ -40,7 +40,7 @@ def disk_margin(sweep: Sweep, loops: Sequence[int], deadline: float = math.inf) 
         top = largest_singular_value(ends * ratio[:, None]).max(axis=1) + largest_singular_value(
             error * ratio
         )
-        Y = sweep.envelope(nodes)
+        Y = sweep.bound[nodes]
         for size in (half + part(neumann(Y, Y)), np.abs(ends).max(axis=1) + error):
             known = np.isfinite(size).all(axis=(1, 2))
             top[known] = np.minimum(top[known], np.abs(np.linalg.eigvals(size[known])).max(axis=1))

@@ -47,8 +47,8 @@ class Family:
         sizes = (
             np.abs(self.effects(H)).max(axis=0) * np.where(self.radii < 1e200, self.radii, 0)[:, None, None]
         )
-        self._scale = balance(sizes.sum(axis=0))
-        self._weights = self._scale[:, None] / self._scale[j]
+        self.scale = balance(sizes.sum(axis=0))
+        self._weights = self.scale[:, None] / self.scale[j]
 
     def __len__(self) -> int:
         return len(self.directions)
@@ -69,10 +69,12 @@ class Family:
     def quiet(self, nodes: Array, low: Array, high: Array) -> Array:
         """Whether the loop gain is below one on each interval, throughout the box."""
         if self.kind != "gain":
-            return contracts(self.sweep.envelope(nodes))
+            return self.sweep.calm[nodes]
         centre = self.sweep.gain + np.tensordot((low + high) / 2, self.directions, 1)
         spread = (high - low)[:, None, None] / 2 * self.directions
-        parts = batches(nodes, 8 * len(self) * self.sweep.cut_error[0].size)
+        parts = batches(
+            nodes, 8 * len(self) * centre.shape[1] * (centre.shape[1] + len(self.sweep.closed.delays))
+        )
         return np.concatenate([contracts(self.sweep.envelope(part, centre, spread)) for part in parts])
 
     def examine(self, nodes: Array, low: Array, high: Array) -> tuple[Array, Array]:

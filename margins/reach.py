@@ -64,9 +64,9 @@ class _Search:
         if self.crossing:
             self.size = min(self.size, self.crossing.size * (1 - self.tolerance))
 
-    def _hunt(self, size: float, nodes: Array, low: Array, high: Array) -> None:
+    def _hunt(self, nodes: Array, low: Array, high: Array) -> None:
         limit = self.size * (1 + self.tolerance / 2)
-        self._accept(near_cells(self.family, self.path, size, limit, nodes, low, high))
+        self._accept(near_cells(self.family, self.path, self.start, limit, nodes, low, high))
 
     def _keep(self, which: Array) -> None:
         self.nodes, self.low, self.high = self.nodes[which], self.low[which], self.high[which]
@@ -98,7 +98,7 @@ class _Search:
     def run(self, effort: int, deadline: float) -> Reach:
         self._accept(at_ends(self.family, self.path, self.start, self.size * (1 + self.tolerance / 2)))
         near = self.start or 1e-3 * min(self.size, 1.0)
-        self._hunt(near, *self._whole(self.sweep.roots, near))
+        self._hunt(*self._whole(self.sweep.roots, near))
         if self.size > self.start:
             self._bound_at_infinity()
         spent = generations = retreats = 0
@@ -108,8 +108,9 @@ class _Search:
             if not len(self.nodes):
                 return Reach(self.size, self.crossing)
             size, late = self.size, time.monotonic() > deadline
-            if not late:
-                self._hunt(size, self.nodes, self.low, self.high)
+            settled = self.crossing is not None and self.crossing.size < size * (1 + 2 * self.tolerance)
+            if not late and (generations % 3 == 1 or not settled or len(self.nodes) > 200):
+                self._hunt(self.nodes, self.low, self.high)
             spent, generations = spent + 2 * len(self.nodes), generations + 1
             if self.size < size - 0.03 * (size - self.start):
                 continue

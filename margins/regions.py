@@ -37,7 +37,7 @@ def _frequencies(family: Family, low: Array, high: Array) -> Array:
         nodes = np.r_[nodes[~cut], sweep.split(nodes[cut]).ravel()]
     edges = np.sort(sweep.low[nodes])[1:]
     if family.kind != "gain":  # beyond the last crossover nothing changes
-        heard = sweep.high[nodes[~contracts(2 * sweep.envelope(nodes))]]
+        heard = sweep.high[nodes[~contracts(2 * sweep.bound[nodes])]]
         edges = edges[: max(2, int(np.searchsorted(edges, heard.max(initial=0.0))) + 2)]
     fine = np.interp(
         np.linspace(0, len(edges) - 1, max(_FREQUENCIES, len(edges))), np.arange(len(edges)), edges

@@ -16,6 +16,7 @@ from .network import ROUNDING
 from .system import Array, DelaySystem, batches, contracts, ports, solve_each
 
 PARTS = 3  # into which an interval is cut
+_BYTES = 1.5e8  # for all the intervals of a sweep
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,10 +95,17 @@ def neumann(Y: Array, right: Array) -> Array:
     """(I - Y)^-1 right for a stack of non-negative Y; NaN where the series does not converge."""
     if not Y.shape[-1]:
         return right
-    good = contracts(Y)
-    result = np.full((len(Y), *right.shape[1:]), np.nan)
-    result[good] = np.linalg.solve(np.eye(Y.shape[-1]) - Y[good], np.broadcast_to(right, result.shape)[good])
-    return np.abs(result)
+    eye, shape = np.eye(Y.shape[-1]), (len(Y), *right.shape[1:])
+    both = np.concatenate([np.ones((*shape[:2], 1)), np.broadcast_to(right, shape)], axis=2)
+    try:
+        solved = np.linalg.solve(eye - Y, both)
+    except np.linalg.LinAlgError:
+        solved = solve_each(eye - Y, eye) @ both
+    v = solved[..., :1]
+    good, positive = (Y @ v < v * (1 - 1e-12)).all(axis=(1, 2)), (v > 0).all(axis=(1, 2))
+    if (positive & ~good).any():
+        good[positive & ~good] = contracts(Y[positive & ~good])
+    return np.where((good & positive)[:, None, None], np.abs(solved[..., 1:]), np.nan)
 
 
 def balance(M: Array, sweeps: int = 12) -> Array:
@@ -117,9 +125,21 @@ class Sweep:
     """The loop u = v - gain·y around `system`, which must be stable, on a tree of frequency intervals.
 
     Interval i runs from `low[i]` to `high[i]`. There the closed loop is within `error[i]` of the segment
-    `ends[i]`. `cut_ends` and `cut_error` say the same of the open loop with its delays cut out as further
-    ports. `roots` cover the axis, and `infinity` is an interval beyond every frequency that matters.
+    `ends[i]`, and the entries of the loop gain are below `bound[i]`, whatever the phases of the delays. `calm[i]`
+    says that this bound is a contraction. `roots` cover the axis, and `infinity` is an interval beyond every
+    frequency that matters.
     """
+
+    low: Array
+    high: Array
+    ends: Array
+    error: Array
+    bound: Array
+    calm: Array
+    _open: Array  # the open loop with its delays cut: from u to y and to the delays
+    _open_error: Array
+    _through: Array  # a bound on the way from the delays to y
+    _child: Array
 
     def __init__(self, system: DelaySystem, gain: Array) -> None:
         self.gain, self.closed = gain, Realization.of(system).closed(gain)
@@ -130,20 +150,43 @@ class Sweep:
         self.slowest, self.fastest = float(rates.min()), float(rates.max())
         count = 2 + int(5 * math.log10(64 * self.fastest / self.slowest))
         edges = np.r_[0, np.geomspace(self.slowest / 16, 4 * self.fastest, count), np.inf]
-        self.low, self.high = np.r_[edges[:-1], 1e30 * self.fastest], np.r_[edges[1:], np.inf]
+        self._tables: dict[str, Array] = {}
+        self.infinity = np.array([len(edges) - 1])
         with np.errstate(all="ignore"):
-            self.ends, self.error = self.closed.enclose(self.low, self.high)
-            self.cut_ends, self.cut_error = self._cut.enclose(self.low, self.high)
-            self._child = np.full(len(self.low), -1)
-            self.infinity = np.array([len(self.low) - 1])
-            self.roots = self._resolve(np.arange(len(self.low) - 1))
+            self._add(np.r_[edges[:-1], 1e30 * self.fastest], np.r_[edges[1:], np.inf])
+            self.roots = self._resolve(np.arange(len(edges) - 1))
+
+    def _add(self, low: Array, high: Array) -> None:
+        (c, p), first = self.gain.shape, len(self.low) if self._tables else 0
+        last, (ends, error), (R, blur) = (
+            first + len(low),
+            self.closed.enclose(low, high),
+            self._cut.enclose(low, high),
+        )
+        delayed = np.abs(R[..., c:]).max(axis=1) + blur[..., c:]
+        through = neumann(delayed[:, p:].swapaxes(1, 2), delayed[:, :p].swapaxes(1, 2)).swapaxes(1, 2)
+        rows = {
+            "low": low, "high": high, "ends": ends, "error": error, "_open": R[..., :c], "_open_error": blur[..., :c],
+            "_through": through, "_child": np.full(len(low), -1), "bound": np.zeros((len(low), p, p)),
+            "calm": np.zeros(len(low), bool),
+        }  # fmt: skip
+        for name, new in rows.items():
+            table = self._tables.get(name, new[:0])
+            if len(table) < last:
+                table = np.concatenate(
+                    [table[:first], np.empty((last + len(low), *new.shape[1:]), new.dtype)]
+                )
+            table[first:last], self._tables[name] = new, table
+            setattr(self, name, table[:last])
+        self.bound[first:] = self.envelope(np.arange(first, last), self.gain)
+        self.calm[first:] = contracts(self.bound[first:])
 
     def _resolve(self, nodes: Array) -> Array:
         """Cut the intervals until their tangents mean something, except where the loop gain is small."""
         while len(nodes) < 600:
             size = np.abs(self.ends[nodes]).max(axis=(0, 1))
-            coarse = (self.error[nodes] > 0.05 * size + 1e-300).any(axis=(1, 2))
-            coarse &= np.isfinite(self.high[nodes]) & ~contracts(3 * self.envelope(nodes))
+            coarse = (self.error[nodes] > 0.1 * size + 1e-300).any(axis=(1, 2))
+            coarse &= np.isfinite(self.high[nodes]) & ~contracts(3 * self.bound[nodes])
             coarse &= ~self.exhausted(nodes)
             if not coarse.any():
                 break
@@ -151,9 +194,11 @@ class Sweep:
         return nodes[np.argsort(self.low[nodes])]
 
     def exhausted(self, nodes: Array) -> Array:
-        """Whether cutting these intervals again would gain nothing."""
+        """Whether cutting these intervals again would gain nothing, or take too much memory."""
         low, high = self.low[nodes], self.high[nodes]
-        return (low > high * (1 - 1e-12)) | (high < 1e-16 * self.slowest) | (low > 1e14 * self.fastest)
+        full = sum(getattr(self, name).nbytes for name in self._tables) > _BYTES
+        spent = (low > high * (1 - 1e-12)) | (high < 1e-16 * self.slowest) | (low > 1e14 * self.fastest)
+        return spent | (full & (self._child[nodes] < 0))
 
     def split(self, nodes: Array) -> Array:
         """The parts of each interval, a row for each."""
@@ -165,30 +210,24 @@ class Sweep:
             cuts = np.where(np.isinf(high), low * 2.0**steps, cuts)
             low, high = np.hstack([low, cuts]).ravel(), np.hstack([cuts, high]).ravel()
             self._child[new] = len(self.low) + PARTS * np.arange(len(new))
-            added = (low, high, *self.closed.enclose(low, high), *self._cut.enclose(low, high))
-            for name, rows in zip(
-                ("low", "high", "ends", "error", "cut_ends", "cut_error"), added, strict=True
-            ):
-                setattr(self, name, np.concatenate([getattr(self, name), rows]))
-            self._child = np.r_[self._child, np.full(len(low), -1)]
+            self._add(low, high)
         return self._child[nodes, None] + np.arange(PARTS)
 
-    def envelope(self, nodes: Array, centre: Array | None = None, spread: Array | None = None) -> Array:
+    def envelope(self, nodes: Array, centre: Array, spread: Array | None = None) -> Array:
         """A bound on each entry of the open loop times K, whatever the phases of the delays.
 
-        K is `centre` (by default the gain) plus any mix of the matrices `spread`, with weights up to one.
+        K is `centre` plus any mix of the matrices `spread`, with weights up to one.
         """
-        (c, p), K = self.gain.shape, self.gain if centre is None else centre
-        R, error = self.cut_ends[nodes], self.cut_error[nodes]
-        middle = R[..., :c] @ K
-        size, reach = np.abs(middle), np.abs(K)
+        R, p = self._open[nodes], centre.shape[1]
+        middle = np.tensordot(R, centre, 1)
+        size, reach = np.abs(middle), np.abs(centre)
         if spread is not None:
-            moves = R[..., :c] @ spread[:, None, None]
+            moves = np.moveaxis(np.tensordot(R, spread, (3, 1)), 3, 0)
             # A rectangle along the longest side is tight for kp, ki and kd, which are at right angles.
-            longest = np.take_along_axis(moves, np.abs(moves).argmax(axis=0)[None], axis=0)[0]
+            lengths = np.abs(moves)
+            longest = np.take_along_axis(moves, lengths.argmax(axis=0)[None], axis=0)[0]
             sides = np.concatenate([middle[None], moves]) * np.exp(-1j * np.angle(longest))
             corner = np.hypot(np.abs(sides.real).sum(axis=0), np.abs(sides.imag).sum(axis=0))
-            size, reach = np.minimum(corner, np.abs(sides).sum(axis=0)), reach + np.abs(spread).sum(axis=0)
-        size = size.max(axis=1) + error[..., :c] @ reach
-        delayed = np.abs(R[..., c:]).max(axis=1) + error[..., c:]
-        return size[:, :p] + delayed[:, :p] @ neumann(delayed[:, p:], size[:, p:])
+            size, reach = np.minimum(corner, size + lengths.sum(axis=0)), reach + np.abs(spread).sum(axis=0)
+        size = size.max(axis=1) + self._open_error[nodes] @ reach
+        return (size[:, :p] + self._through[nodes] @ size[:, p:]) * (1 + 4 * ROUNDING)

@@ -28,6 +28,8 @@ _EXPORTS = {
     ),
     "simulation": ("Simulation", "Step", "simulate"),
     "analysis": ("Analysis", "Margins", "Pairing", "analyze", "loop_margins", "pair"),
+    "analysis.robustness.ranges": ("stabilizing_ranges",),
+    "analysis.robustness.uncertainty": ("robust_stability",),
     "tuning": ("Design", "Tradeoff", "design", "tradeoff"),
     "models.lure": ("Lure",),
     "files.lure": ("load_lure",),

@@ -8,6 +8,9 @@ from .pairs import parse_pairing
 from .sampled import DiscretePID, discretize, sampled_stability
 from .robustness.margins import loop_margins
 from .robustness.margins_result import Margins
+from .robustness.ranges import stabilizing_ranges
+from .robustness.ranges_result import Ranges
+from .robustness.uncertainty import RobustStability, robust_stability
 from .sensitivity import Peaks, sensitivities, sensitivity_chart, sensitivity_peaks
 
 __all__ = [
@@ -16,6 +19,8 @@ __all__ = [
     "Pairing",
     "Margins",
     "Peaks",
+    "Ranges",
+    "RobustStability",
     "Stability",
     "analyze",
     "discretize",
@@ -24,7 +29,9 @@ __all__ = [
     "pair",
     "parse_pairing",
     "sampled_stability",
+    "robust_stability",
     "sensitivities",
     "sensitivity_chart",
     "sensitivity_peaks",
+    "stabilizing_ranges",
 ]

@@ -12,12 +12,23 @@ import numpy as np
 
 from margins.disks import disk_margin
 from margins.loops import Loops, Margin
+from margins.reach import reach
 from margins.sweep import Sweep
 
-from ...errors import InputError, choice
-from ...models import PID, Plant, System, loop_gain, loop_stability
+from ...errors import choice
+from ...models import PID, Plant, System, loop_stability
 from .margins_result import Interval, LoopsOff, Margins, loose_bounds
-from .shared import STATUS, deadline_after, load_loop, transposed
+from .shared import (
+    PADE_ORDER,
+    STATUS,
+    cut_loop,
+    deadline_after,
+    ideal_only_warning,
+    lmi_refusals,
+    load_loop,
+    transposed,
+)
+from .uncertainty import robust_stability
 
 _ALL_SUBSETS = 6  # with more loops, only one or two are switched off
 
@@ -53,7 +64,7 @@ def loop_margins(
     """
     at, method = choice("at", at, ("inputs", "outputs")), choice("method", method, ("exact", "lmi"))
     deadline = deadline_after(time_limit)
-    G, K = _unit_loop(plant) if controller is None else load_loop(plant, controller)
+    G, K = load_loop(plant, controller)
     names = tuple(G.inputs if at == "inputs" else G.outputs)
     verdict = loop_stability(G, K)
     result = Margins(
@@ -62,17 +73,22 @@ def loop_margins(
     )  # fmt: skip
     if not verdict.stable:
         return result
-    L = _cut(G, K, at)
+    L = cut_loop(G, K, at)
     found: dict[str, Any] = {}
+    if uncertainty is not None:
+        found["uncertainty"] = robust_stability(G, K, uncertainty, at=at)
     try:
         sweep = Sweep(L, np.eye(len(names)))
         bounds = _one_at_a_time(sweep, deadline)
         if multiloop or method == "lmi":
             bounds |= _all_at_once(sweep, bounds, deadline)
             found["loops_off"] = () if controller is None else tuple(_loops_off(G, K, at, deadline))
+        if method == "lmi":
+            found["lmi"], common = _by_lmi(L, sweep, bounds, deadline)
+            bounds |= common
     except KeyboardInterrupt:
         return dataclasses.replace(result, status="interrupted")
-    warnings = loose_bounds(bounds, names)
+    warnings = ideal_only_warning(G, K) + loose_bounds(bounds, names)
     if "common_gain" in bounds:
         found |= {key: bounds[key].lower for key in ("common_phase", "common_delay", "common_disk")}
         found["common_gain"] = Interval(1 / bounds["common_gain"].lower, bounds["common_gain"].lower)
@@ -89,26 +105,26 @@ def loop_margins(
     )
 
 
-def _unit_loop(loop: Any) -> tuple[Plant, PID | System]:
-    from ...files import load_plant
+def _by_lmi(
+    L: System, sweep: Sweep, bounds: dict[str, Any], deadline: float
+) -> tuple[Any, dict[str, Margin]]:
+    """The LMIs' ranges, and the common margins that follow, cut back to what holds on the exact plant."""
+    from margins.by_lmi import DelayProver
 
-    L = Plant(loop) if isinstance(loop, System) else load_plant(loop)
-    if L.shape[0] != L.shape[1]:
-        raise InputError(
-            f"A loop gain is square, and this is {L.shape[0]}x{L.shape[1]}. Give the controller too."
-        )
-    return L, PID(kp=np.eye(L.shape[0]))
-
-
-def _cut(G: Plant, K: PID | System, at: str) -> System:
-    """The loop gain seen from the plant's inputs, K·G, or from its outputs, G·K."""
-    try:
-        return loop_gain(G.system, K) if at == "outputs" else loop_gain(G.system.T, transposed(K)).T
-    except InputError:
-        raise InputError(
-            f"An ideal derivative makes the loop improper when it is cut at the plant's {at}. Give it a filter "
-            "(tf > 0), or take the margins at the other side."
-        ) from None
+    delay, phase = bounds["common_delay"], bounds["common_phase"]
+    with lmi_refusals():
+        prover = DelayProver(L.rational(PADE_ORDER), deadline)
+    ranges = prover.ranges(delay.lower, np.array([x.lower for x in bounds["delay"]]))
+    if len(L.delays) and ranges.common_delay:
+        family = Loops(sweep, list(range(L.shape[0]))).family("delay")
+        size = reach(family, lambda t: (0 * t * ranges.delays, t * ranges.delays), 1.0).size
+        ranges = dataclasses.replace(ranges, delays=size * ranges.delays, phases=size * ranges.phases)
+    # Algorithm 4.2 covers lags only, so the frequency domain must vouch for the leads.
+    angle = min(phase.lower, ranges.crossover * ranges.common_delay) if ranges.common_delay else 0.0
+    return ranges, {
+        "common_delay": dataclasses.replace(delay, lower=ranges.common_delay),
+        "common_phase": dataclasses.replace(phase, lower=angle),
+    }
 
 
 def _one_at_a_time(sweep: Sweep, deadline: float) -> dict[str, Any]:

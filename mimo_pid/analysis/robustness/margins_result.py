@@ -71,7 +71,7 @@ class Margins(Result):
 
     @property
     def ok(self) -> bool:
-        return self.stable is True
+        return self.stable is True and bool(self.gain)
 
     @property
     def _unit(self) -> str:
@@ -81,6 +81,8 @@ class Margins(Result):
         if not self.stable:
             lead = "Stability is undecided" if self.stable is None else "The loop is not stable"
             return [Verdict(f"{lead}, so it has no margins: {self.reason}.", self.stable)]
+        if not self.gain:
+            return [Verdict("The loop is stable, but the search for its margins was interrupted.", None)]
         header = ["Loop", "Gain from", "Gain to", "Phase [°]", f"Delay [{self._unit}]", "Disk"]
         rows = [
             [name, gain.low, gain.high, math.degrees(phase), delay, disk]

@@ -4,28 +4,73 @@ from __future__ import annotations
 
 import math
 import time
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ...errors import InputError
 from ...files import load_controller, load_plant
-from ...models import PID, Array, Plant, System, check_fit
+from ...models import PID, Array, Plant, System, check_fit, loop_gain, loop_stability
 
 STATUS = {True: "stable", False: "unstable", None: "unknown"}
+PADE_ORDER = 2  # for the LMIs, whose work grows as the sixth power of the number of states
+
+Controller = TypeVar("Controller", bound=PID | System)
 
 
 def load_loop(plant: Any, controller: Any) -> tuple[Plant, PID | System]:
-    """A plant and a controller that fit. Either may be a `System`."""
+    """A plant and a controller that fit. Either may be a `System`, and no controller is unit feedback."""
     G = Plant(plant) if isinstance(plant, System) else load_plant(plant)
+    if controller is None:
+        if G.shape[0] != G.shape[1]:
+            raise InputError(
+                f"A loop gain is square, not {G.shape[0]}x{G.shape[1]}. Give the controller too."
+            )
+        return G, PID(kp=np.eye(G.shape[0]))
     K = controller if isinstance(controller, System) else load_controller(controller)
     check_fit(G.shape, K.shape)
     return G, K
 
 
-def transposed(K: PID | System) -> PID | System:
+def transposed(K: Controller) -> Controller:
     """The controller of the transposed plant that gives the same poles."""
-    return K.T if isinstance(K, System) else PID(K.kp.T, K.ki.T, K.kd.T, K.tf.T)
+    flipped: Any = K.T if isinstance(K, System) else PID(K.kp.T, K.ki.T, K.kd.T, K.tf.T)
+    return flipped
+
+
+def cut_loop(G: Plant, K: PID | System, at: str) -> System:
+    """The loop gain seen from the plant's inputs, K·G, or from its outputs, G·K."""
+    try:
+        return loop_gain(G.system, K) if at == "outputs" else loop_gain(G.system.T, transposed(K)).T
+    except InputError:
+        raise InputError(
+            f"An ideal derivative makes the loop improper when it is cut at the plant's {at}. Give it a "
+            "filter (tf > 0), or cut the loop at the other side."
+        ) from None
+
+
+def ideal_only_warning(G: Plant, K: PID | System) -> list[str]:
+    """A warning if a stable loop with an ideal derivative is not stable with the fastest of filters."""
+    if isinstance(K, System) or not K.ideal_kd.any():
+        return []
+    tiny = 1e-3 / max(loop_stability(G, K).mesh[-1], G.rates[-1])
+    if loop_stability(G, PID(K.kp, K.ki, K.kd, np.where(K.tf == 0, tiny, K.tf)), 5.0).stable is not False:
+        return []
+    return [
+        f"This holds only with an ideal derivative: even a filter of tf = {tiny:.2g} makes the loop unstable. "
+        "Do not use these gains on a real controller."
+    ]
+
+
+@contextmanager
+def lmi_refusals() -> Iterator[None]:
+    """An LMI that is too large, or does not apply, is bad input."""
+    try:
+        yield
+    except ValueError as error:
+        raise InputError(str(error)) from None
 
 
 def deadline_after(time_limit: float | None) -> float:

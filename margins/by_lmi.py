@@ -1,0 +1,253 @@
+"""Gain ranges and delay margins of loops without dead time, by the LMIs of Wang et al., chapters 3 and 4."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import time
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import lmi
+from lmi.delays import delay_problem, delay_size, squared_gaps
+from lmi.polytope import RELAXATIONS, polytope_problem, polytope_size
+from lmi.synthesis.balancing import balancing_transform
+
+from .crossings import Crossing
+from .family import Family, Path
+from .reach import Reach
+from .sweep import Realization, balance
+from .system import Array, DelaySystem
+
+if TYPE_CHECKING:
+    import cvxpy as cp
+
+_QUICK = 1e6  # rows times unknowns, as a measure of the solver's work: a search takes a hundred solves
+_FITS = 7e8  # which leaves room for the interpreter and CVXPY within 1 GB
+_EXACT = "Use the method 'exact', which needs no LMI."
+
+
+def common_interval(loop: Realization, direction: Array) -> tuple[float, float]:
+    """The exact interval of x for which a stable loop stays so under u = -x·direction·y.
+
+    It ends where two poles sum to zero, which makes the Kronecker sum of A singular, or where the loop is not
+    well posed (Wang et al., Propositions 3.5 and 3.7).
+
+    Examples
+    --------
+    >>> lag = Realization(-np.eye(1), np.eye(1), np.eye(1), np.zeros((1, 1)), np.zeros(0))
+    >>> common_interval(lag, np.eye(1))
+    (-1.0, inf)
+    """
+    A, B, C, D, eye = loop.W, loop.B @ direction, loop.C, loop.D @ direction, np.eye(len(loop.W))
+    if len(A) > 60:
+        raise lmi.TooLarge(
+            f"The Kronecker formula is for up to 60 states, and this loop has {len(A)}. {_EXACT}"
+        )
+    # On symmetric matrices the two halves of the Kronecker sum act alike, which halves the eigenproblem.
+    X = np.linalg.solve(np.kron(A, eye) + np.kron(eye, A), np.kron(B, eye)).reshape(len(A), len(A), -1)
+    M = np.kron(C, eye) @ (X + X.swapaxes(0, 1)).reshape(A.size, -1) - np.kron(D, eye)
+    values = np.r_[np.linalg.eigvals(M), -np.linalg.eigvals(D)]
+    size = np.abs(values)
+    real = values.real[(np.abs(values.imag) <= 1e-6 * size) & (size > 1e-12 * size.max())]
+    return float((1 / real[real < 0]).max(initial=-np.inf)), float((1 / real[real > 0]).min(initial=np.inf))
+
+
+def _work(orders: list[int], unknowns: int) -> float:
+    entries = np.array([order * (order + 1) / 2 for order in orders])
+    return float(entries.sum() * unknowns + 5 * (entries**2).sum())
+
+
+def _balanced(loop: Realization, into: Array, outputs: Array, scale: Array) -> tuple[Realization, float]:
+    """A stable loop in a balanced basis with scaled outputs, and the rate that is its new unit."""
+    rate = float(np.exp(np.log(np.abs(np.linalg.eigvals(loop.W))).mean()))
+    d = balance(loop.W)
+    A, B, C = (
+        loop.W * np.outer(d, 1 / d) / rate,
+        loop.B * d[:, None] / rate,
+        scale[:, None] * loop.C[outputs] / d,
+    )
+    T, inverse = balancing_transform(A, B @ into, C)
+    return Realization(
+        inverse @ A @ T, inverse @ B, C @ T, scale[:, None] * loop.D[outputs], loop.delays
+    ), rate
+
+
+def _bisect(
+    problem: cp.Problem, place: Any, start: float, limit: float, rtol: float, deadline: float
+) -> float:
+    """The largest size from `start` to `limit` that is feasible, on a logarithmic scale; 0 if there is none."""
+    with lmi.using(fallback=False, time_limit=deadline - time.monotonic()):
+        ends = math.log(start), math.log(limit)
+        search = lmi.bisect(problem, lambda x: place(math.exp(x)), *ends, rtol=0.0, atol=rtol)
+    if search.status == "interrupted":
+        raise KeyboardInterrupt
+    return (
+        0.0 if search.best is None else limit if search.best.point == ends[1] else math.exp(search.best.point)
+    )
+
+
+class PolytopeProver:
+    """Proofs by the polytope LMIs. `problem` is built once, and `place` moves its vertices to a box.
+
+    Examples
+    --------
+    >>> from mimo_pid import System
+    >>> from margins.sweep import Sweep
+    >>> lag = Sweep(System([[-1]], [[1]], [[1]], [[0]]), np.eye(1))
+    >>> prover = PolytopeProver(Family(lag, np.ones((1, 1, 1))))
+    >>> prover.place(np.array([-1.9]), np.array([5.0]))
+    >>> lmi.solve(prover.problem).ok
+    True
+    """
+
+    push = 0.02
+
+    def __init__(self, family: Family, relaxation: str = "auto", deadline: float = math.inf) -> None:
+        self.deadline, self.patience, loop = deadline, 2 * len(family), family.sweep.closed
+        if not loop.order:
+            raise ValueError(f"The loop has no states. {_EXACT}")
+        self._N = family.directions[:, :, family.outputs] / family.scale
+        self._direct = bool((loop.D[family.outputs] @ self._N).any())
+        order, count = loop.order + self._direct * len(family.outputs), 2 ** len(family)
+        if count > 1024:
+            raise lmi.TooLarge(f"This LMI would have {count} vertices, and the limit is 1024. {_EXACT}")
+        if relaxation == "auto":
+            centralized = (family.directions.any(axis=0).sum(axis=1) > 1).any() and not self._direct
+            choices = RELAXATIONS[0 if centralized else 1 :]
+            quick = (x for x in choices if _work(*polytope_size(count, order, x)) < _QUICK)
+            relaxation = next(quick, choices[-1])
+        lmi.require_fit(*polytope_size(count, order, relaxation), _EXACT, _FITS)
+
+        import cvxpy as cp
+
+        into = np.hstack(list(self._N * np.where(family.radii < 1e200, family.radii, 0)[:, None, None]))
+        self._loop, _ = _balanced(loop, into, family.outputs, family.scale)
+        self._vertices = [cp.Parameter((order, order)) for _ in range(count)]
+        self._rtol = 1e-4 if count <= 4 else 2e-3
+        self.relaxation, self.problem = relaxation, polytope_problem(self._vertices, loop.order, relaxation)
+
+    def place(self, low: Array, high: Array) -> None:
+        """Put the vertices at the corners of this box of changes in the gains."""
+        A, B, C, D = self._loop.W, self._loop.B, self._loop.C, self._loop.D
+        for vertex, corner in zip(
+            self._vertices, itertools.product(*zip(low, high, strict=True)), strict=True
+        ):
+            K = np.tensordot(corner, self._N, 1)
+            vertex.value = (
+                np.block([[A, -B @ K], [C, -np.eye(len(C)) - D @ K]]) if self._direct else A - B @ K @ C
+            )
+
+    def reach(self, path: Path, limit: float, start: float) -> Reach:
+        first = start or 1e-3 * min(limit, 1.0)
+        size = _bisect(self.problem, lambda t: self.place(*path(t)), first, limit, self._rtol, self.deadline)
+        return Reach(max(size, start))
+
+    def holds(self, path: Path, limit: float, start: float) -> bool:
+        self.place(*path(limit))
+        return lmi.solve(self.problem, fallback=False, time_limit=self.deadline - time.monotonic()).ok
+
+    def crossing(self, path: Path, limit: float, start: float, near: Crossing | None) -> Crossing | None:
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class DelayRanges:
+    """All loops may take extra delays up to `common_delay`, or else each up to its entry of `delays`.
+
+    Times `crossover`, the lowest frequency at which the loop gain can be one, these give the lags `phases`.
+    """
+
+    common_delay: float
+    delays: Array
+    crossover: float
+    phases: Array
+
+
+class DelayProver:
+    """Proofs by Corollary 4.1 for a loop gain under unit feedback. `place` moves `problem` to a box of delays.
+
+    Examples
+    --------
+    >>> from mimo_pid import System
+    >>> prover = DelayProver(System([[0]], [[1]], [[1]], [[0]]))
+    >>> prover.place(np.zeros(1), np.array([1.4]))
+    >>> lmi.solve(prover.problem).ok
+    True
+    """
+
+    def __init__(self, loop: DelaySystem, deadline: float = math.inf) -> None:
+        self.deadline, self._open, m = deadline, Realization.of(loop), len(loop.D)
+        if loop.D.any() or not len(loop.A):
+            raise ValueError(
+                f"The delay LMIs need a loop gain that rolls off, and this one does not. {_EXACT}"
+            )
+        lmi.require_fit(*delay_size(len(loop.A), m), _EXACT, _FITS)
+        self._cuts = 12 if m > 1 and (m + 1) * len(loop.A) <= 24 else 0
+
+        import cvxpy as cp
+
+        closed = self._open.closed(np.eye(m))
+        if np.linalg.eigvals(closed.W).real.max() >= 0:
+            raise ValueError(f"The loop is not stable once its dead times are approximated. {_EXACT}")
+        scale = balance(np.abs(closed.tangent(np.abs(np.linalg.eigvals(closed.W)))[0]).max(axis=0))
+        T, self._rate = _balanced(closed, np.diag(1 / scale), np.arange(m), scale)
+        delayed = [-np.outer(T.B[:, k], T.C[k]) / scale[k] for k in range(m)]
+        self._gaps = cp.Parameter(m * (m + 1) // 2, nonneg=True)
+        self.problem = delay_problem(T.W - sum(delayed), delayed, self._gaps)
+
+    def place(self, low: Array, high: Array) -> None:
+        """Let each loop take any delay from its entry of `low` to that of `high`."""
+        self._gaps.value = squared_gaps(low * self._rate, high * self._rate)
+
+    def largest(self, held: Array, moving: Array, limit: float) -> float:
+        """The largest delay up to `limit` of the loops `moving`, while the others keep the ranges `held`.
+
+        The corollary pays for the largest gap between two delays. So the box is cut into pieces with a
+        certificate each, the weakest first, until it does nearly as well as its far corner alone.
+        """
+
+        def size(low: Array, high: Array, start: float, limit: float) -> float:
+            def place(t: float) -> None:
+                ends = np.where(moving, t, held)
+                self.place(low * ends, high * ends)
+
+            return _bisect(self.problem, place, start, limit, 1e-4 if self._cuts else 2e-3, self.deadline)
+
+        start, whole = float(held[moving].min()), (np.zeros(len(held)), np.ones(len(held)))
+        first = start or 1e-3 * limit
+        if self._cuts:
+            limit = size(whole[1], whole[1], first, limit)
+        pieces = [(size(*whole, first, limit) if limit else 0.0, *whole)]
+        for _ in range(self._cuts):
+            pieces.sort(key=lambda piece: piece[0])
+            reached, low, high = pieces[0]
+            if reached >= limit * (1 - 2e-4) or time.monotonic() > self.deadline:
+                break
+            step = (high - low) / 2 * (np.arange(len(held)) == (high - low).argmax())
+            halves = (low, high - step), (low + step, high)
+            pieces[:1] = [(max(reached, size(*half, reached or first, limit)), *half) for half in halves]
+        return max(start, min(piece[0] for piece in pieces))
+
+    def ranges(self, common_limit: float, limits: Array) -> DelayRanges:
+        """The common range, then each loop's in turn (Algorithm 4.1), and the lags (Algorithm 4.2)."""
+        loops, most = np.arange(len(limits)), 1e3 / self._rate
+        common = self.largest(0.0 * loops, loops >= 0, min(common_limit, most))
+        delays = np.full(len(loops), common)
+        for k in loops[np.minimum(limits, most) > common] if common else ():
+            delays[k] = self.largest(delays, loops == k, min(limits[k], most))
+        w = lowest_crossover(self._open)
+        return DelayRanges(common, delays, w, np.minimum(w * delays, np.pi) if common else delays)
+
+
+def lowest_crossover(loop: Realization) -> float:
+    """The lowest frequency at which a strictly proper loop gain has singular values on both sides of one."""
+    A, B, C = loop.W, loop.B, loop.C
+    values = np.linalg.eigvals(np.block([[A, -B @ B.T], [C.T @ C, -A.T]]))
+    crossings = values.imag[(np.abs(values.real) < 1e-7 * np.abs(values)) & (values.imag > 0)]
+    if not len(crossings):
+        return math.inf
+    sizes = np.linalg.svd(loop.tangent(np.array([crossings.min() / 2]))[0][0], compute_uv=False)
+    return 0.0 if sizes[-1] <= 1 <= sizes[0] else float(crossings.min())

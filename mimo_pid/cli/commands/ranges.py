@@ -1,0 +1,76 @@
+"""mimo-pid ranges"""
+
+from __future__ import annotations
+
+from typing import Annotated, Any
+
+import typer
+
+from ...errors import InputError
+from ..common import Json, Out, PlantArgument, Report, TimeLimit, answer
+
+
+def _option(flag: str, metavar: str, text: str) -> Any:
+    return typer.Option(flag, metavar=metavar, help=text)
+
+
+def command(
+    plant: PlantArgument,
+    controller: Annotated[
+        str | None,
+        typer.Argument(
+            metavar="[CONTROLLER]", help="A controller file. Without it, a stable start is found."
+        ),
+    ] = None,
+    method: Annotated[
+        str, _option("--method", "exact|lmi", "The mapping theorem, or polytope LMIs.")
+    ] = "exact",
+    limit: Annotated[float | None, _option("--limit", "NUMBER", "No range goes beyond ± this.")] = None,
+    order: Annotated[
+        list[str] | None, _option("--order", "GAINS", "The gains that matter most, such as 'ki[0,0],kp'.")
+    ] = None,
+    tie: Annotated[
+        list[str] | None,
+        _option("--tie", "GAINS", "Gains that move by one factor: kp, or all. May be repeated."),
+    ] = None,
+    fixed: Annotated[
+        list[str] | None,
+        _option(
+            "--fixed", "GAINS[=LOW:HIGH]", "Gains that keep their values, or this range. May be repeated."
+        ),
+    ] = None,
+    terms: Annotated[str, _option("--terms", "p|pi|pd|pid", "The terms of a start that is found.")] = "pi",
+    structure: Annotated[str, _option("--structure", "auto|diagonal|full", "Its free gains.")] = "auto",
+    relaxation: Annotated[
+        str, _option("--relaxation", "NAME", "For lmi: auto, extended, coupled, vertex, common or quadratic.")
+    ] = "auto",
+    plot: Annotated[
+        str | None, _option("--plot", "GAINS", "The two gains whose stable region the report shows.")
+    ] = None,
+    time_limit: TimeLimit = 120.0,
+    as_json: Json = False,
+    out: Out = None,
+    report: Report = None,
+) -> None:
+    """Ranges within which all gains may move at once, with the loop proved stable."""
+    from ...analysis import stabilizing_ranges
+
+    spans = dict(map(_fixed, fixed or ()))
+    answer(
+        lambda: stabilizing_ranges(
+            plant, controller, method=method, limit=limit, order=order or (), tie=tie or (), fixed=spans,
+            terms=terms, structure=structure, relaxation=relaxation, plot=plot, time_limit=time_limit,
+        ),
+        plant=plant, controller=controller, as_json=as_json, out=out, report=report,
+    )  # fmt: skip
+
+
+def _fixed(text: str) -> tuple[str, tuple[float, float] | None]:
+    names, equals, span = text.rpartition("=")
+    if not equals or "]" in span:
+        return text, None
+    try:
+        low, high = map(float, span.split(":"))
+    except ValueError:
+        raise InputError(f"--fixed cannot be '{text}'. Write a range as in 'kp[0,0]=-1.5:1.2'.") from None
+    return names, (low, high)
