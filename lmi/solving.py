@@ -230,7 +230,8 @@ def _attempt(problem: cp.Problem, solver: str, options: dict[str, Any], toleranc
         solved = time.perf_counter()
         if solver == "SCS" and raw["info"]["status_val"] == _SCS_INTERRUPTED:
             raise KeyboardInterrupt  # SCS takes the signal for itself.
-        answer = chain.invert(raw, inverse)
+        with np.errstate(all="ignore"):  # A failed solve may hand back huge numbers.
+            answer = chain.invert(raw, inverse)
     except BaseException as error:
         # A Rust panic is no Exception, and its class cannot be imported.
         if not isinstance(error, Exception) and type(error).__name__ != "PanicException":

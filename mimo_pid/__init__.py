@@ -39,6 +39,7 @@ _EXPORTS = {
     "studies.compare": ("compare",),
     "studies.comparison": ("Comparison",),
     "identification": ("Experiment", "Identification", "experiment", "identify"),
+    "tuning.synthesis": ("Synthesis", "synthesize"),
     "report": ("write_report",),
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}

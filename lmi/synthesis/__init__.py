@@ -4,7 +4,7 @@ from lmi.synthesis.balancing import balance
 from lmi.synthesis.bounds import full_order_bound, full_order_problem, obstacle, out_of_reach
 from lmi.synthesis.certificate import Certificate, certify
 from lmi.synthesis.feedback import ClosedLoop, Iteration, OpenLoop, Outcome, Task
-from lmi.synthesis.methods import METHODS, search
+from lmi.synthesis.methods import METHODS, Unsuited, search
 from lmi.synthesis.norms import closed_loop_norm
 from lmi.synthesis.pid import PIDForm
 
@@ -17,6 +17,7 @@ __all__ = [
     "Outcome",
     "PIDForm",
     "Task",
+    "Unsuited",
     "balance",
     "certify",
     "closed_loop_norm",

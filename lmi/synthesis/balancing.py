@@ -6,7 +6,7 @@ import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import matrix_balance, solve_continuous_lyapunov
+from scipy.linalg import eig, matrix_balance, solve_continuous_lyapunov
 
 from lmi.synthesis.feedback import Array, Iteration, OpenLoop, Outcome, Task
 
@@ -30,8 +30,9 @@ class Balanced:
 def balance(task: Task) -> Balanced:
     """Scale time, u, y, w and z by the frequency response, and take a balanced realization."""
     plant, core = evened(task.plant), evened(task.core)
-    rate = float(np.exp(np.log(rates(core.A)).mean()))
-    u, y = signal_sizes(core, rate)
+    own = rates(core)
+    rate = float(np.sqrt(np.exp(np.log(own).mean()) * own[len(own) // 2]))  # slow poles act as integrators
+    u, y = signal_sizes(core if task.norm == "none" else plant, rate)
     plant = plant.scaled(u, y, rate=rate)
     size = _response_size(plant, 1.0)
     (nz, nw), (dw, dz) = plant.D11.shape, task.uncertain
@@ -53,31 +54,43 @@ def balance(task: Task) -> Balanced:
     return Balanced(scaled, gain, float(level), rate)
 
 
-def rates(A: Array) -> Array:
-    """The sizes of the poles, rising, less those that rounding may have split off the origin. Never empty."""
-    poles = np.linalg.eigvals(A)
-    poles = poles[np.argsort(np.abs(poles))]
-    sizes, scale = np.abs(poles), np.linalg.norm(A)
-    # A k-fold pole at zero scatters by the k-th root of the rounding error, but its mean stays put.
-    at_zero = [
-        k
-        for k in range(1, len(A) + 1)
-        if abs(poles[:k].sum()) <= 1e-11 * scale and sizes[k - 1] <= scale * 1e-14 ** (1 / min(k, 4))
-    ]
-    kept = sizes[max(at_zero, default=0) :]
-    return kept if len(kept) else np.ones(1)
+def rates(plant: OpenLoop) -> Array:
+    """The sizes of the poles that feedback can move, rising, less those at the origin. Never empty."""
+    poles, left, right = eig(plant.A, left=True)
+    order = np.argsort(np.abs(poles))
+    poles, left, right = poles[order], left[:, order], right[:, order]
+    sizes, scale = np.abs(poles), np.linalg.norm(plant.A)
+    kept = np.ones(len(poles), bool)
+    for k in range(1, len(poles) + 1):
+        # Rounding scatters a k-fold pole at zero by the k-th root of its error, but the mean stays put.
+        centered = k == 1 or abs(poles[:k].sum()) <= 0.5 * sizes[k - 1]
+        if centered and sizes[k - 1] <= scale * 1e-14 ** (1 / min(k, 4)):
+            kept[:k] = False
+    linked = kept.copy()
+    for M, vectors in ((plant.C2, right), (plant.B2.T, left)):
+        linked &= (np.abs(M @ vectors) > 1e-11 * np.linalg.norm(M, axis=1)[:, None]).any(axis=0)
+    return sizes[linked] if linked.any() else sizes[kept] if kept.any() else np.ones(1)
 
 
 def signal_sizes(plant: OpenLoop, rate: float) -> tuple[Array, Array]:
-    """Sizes of u and y that even out the rows and columns of the response near the frequency `rate`."""
-    nz, nw = plant.D11.shape
-    size = _response_size(plant, rate)[nz:, nw:]
-    u = np.ones(size.shape[1])
-    for _ in range(30):
+    """Sizes of u and y that even out the rows and columns of the response near the frequency `rate`.
+
+    All of w counts as one more column and all of z as one more row, which sizes the feedforward gains too.
+    """
+    (nz, nw), size = plant.D11.shape, _response_size(plant, rate)
+    size = np.vstack([np.linalg.norm(size[:nz], axis=0), size[nz:]])
+    size = np.column_stack([np.linalg.norm(size[:, :nw], axis=1), size[:, nw:]])
+    linked = size > 0
+    logs = np.log(_or_one(size))
+    # A least-squares fit of the logarithms removes the units; two sweeps then let the large entries rule.
+    normal = np.block([[np.diag(linked.sum(axis=1)), linked], [linked.T, np.diag(linked.sum(axis=0))]])
+    fit = np.linalg.lstsq(normal, np.r_[logs.sum(axis=1), logs.sum(axis=0)], rcond=1e-10)[0]
+    u = np.exp(-fit[len(size) :])
+    for _ in range(2):
         y = _or_one(np.linalg.norm(size * u, axis=1))
         u = 1 / _or_one(np.linalg.norm(size / y[:, None], axis=0))
-    common = np.exp(np.log(u).mean())  # only the ratio of u to y matters, and it must not drift
-    return u / common, y / common
+    common = np.exp(np.log(u[1:]).mean())  # only the ratio of u to y matters
+    return u[1:] / common, y[1:] / common
 
 
 def evened(plant: OpenLoop) -> OpenLoop:
@@ -86,7 +99,7 @@ def evened(plant: OpenLoop) -> OpenLoop:
     M = np.zeros((n + 1, n + 1))
     M[:n, :n] = np.abs(plant.A) * (1 - np.eye(n))
     B, C = np.abs(np.hstack([plant.B1, plant.B2])), np.abs(np.vstack([plant.C1, plant.C2]))
-    typical = np.median(rates(plant.A))
+    typical = np.median(rates(plant))
     M[:n, n] = typical * (B / _or_one(B.max(axis=0))).max(axis=1)
     M[n, :n] = typical * (C.T / _or_one(C.max(axis=1))).max(axis=1)
     d = matrix_balance(M, permute=False, separate=True)[1][0][:n]
@@ -128,7 +141,8 @@ def _response_size(plant: OpenLoop, rate: float) -> Array:
     B, C = np.hstack([plant.B1, plant.B2]), np.vstack([plant.C1, plant.C2])
     X = np.linalg.solve(s[:, None, None] * np.eye(len(B)) - plant.A, B[None])
     size = np.abs(C @ X + np.block([[plant.D11, plant.D12], [plant.D21, plant.D22]])).mean(axis=0)
-    return np.where(size > 1e-13 * (np.abs(C) @ np.abs(X)).mean(axis=0), size, 0.0)
+    rounding = 1e-11 * np.outer(np.linalg.norm(C, axis=1), np.linalg.norm(X, axis=1).mean(axis=0))
+    return np.where(size > rounding, size, 0.0)
 
 
 def _largest(M: Array) -> float:

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag, eigvals
 from lmi.notation import eye, positive_semidefinite, symmetric
 from lmi.size import require_fit
 from lmi.solving import solve
-from lmi.synthesis.balancing import balance, balanced_basis
+from lmi.synthesis.balancing import balance, balanced_basis, evened
 from lmi.synthesis.builders import relaxation, unknown_level
 from lmi.synthesis.feedback import Array, Norm, OpenLoop, Task
 from lmi.synthesis.norms import spectral_abscissa
@@ -72,8 +72,26 @@ def _at_level(plant: OpenLoop, norm: Norm, level: float) -> OpenLoop:
     return balanced_basis(balanced.task.plant.scaled(w=1 / root, z=root))
 
 
+def hidden_pole(plant: OpenLoop, decay: float = 0.0) -> tuple[complex, str] | None:
+    """A pole at or right of -`decay` that is hidden from the "inputs" or the "outputs", by Hautus' test."""
+    G = evened(plant.bare())
+    poles, size = np.linalg.eigvals(G.A), np.linalg.norm(G.A, 2) or 1.0
+    # Rounding splits a multiple pole, so the origin and the mean of each cluster are tried too.
+    close = np.abs(poles[:, None] - poles) <= 1e-5 * size
+    tried = np.unique(np.r_[0.0, poles, close @ poles / close.sum(axis=1)])
+    for pole in tried[(tried.real >= -decay - 1e-13 * size) & (tried.imag >= 0)]:
+        for side, A, B in (("inputs", G.A, G.B2), ("outputs", G.A.T, G.C2.T)):
+            B = size * B / np.maximum(np.linalg.norm(B, axis=0), 1e-300)
+            if np.linalg.svd(np.hstack([A - pole * eye(len(A)), B]), compute_uv=False)[-1] <= 1e-13 * size:
+                return complex(pole), side
+    return None
+
+
 def obstacle(task: Task) -> str | None:
-    """Why no gain of a balanced task's structure can meet the decay rate, where one of three tests shows it."""
+    """Why no gain of the task's structure can meet the decay rate, where one of four tests shows it."""
+    if task.decay and (hidden := hidden_pole(task.core, task.decay)):
+        return f"a pole with the real part {hidden[0].real:.4g} is too slow, and hidden from the {hidden[1]}"
+    task = balance(task).task
     core, free, n = task.core, task.free, len(task.core.A)
     A, size = core.A + task.decay * eye(n), np.linalg.norm(core.A, 2) + task.decay
     moved = np.abs(core.C2 @ core.B2).T > 1e-14 * np.outer(

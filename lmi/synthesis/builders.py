@@ -66,8 +66,8 @@ def bounded_real(t: Terms, level: Level) -> list[Blocks]:
     (nz, nw), (dw, dz) = t.D.shape, level.uncertain
     W, Z = level.gamma * eye(nw), level.gamma * eye(nz)
     if dw:
-        W += (level.rho - level.gamma) * np.diag(1.0 * (np.arange(nw) < dw))
-        Z += (2 - level.rho - level.gamma) * np.diag(1.0 * (np.arange(nz) < dz))
+        W = W + (level.rho - level.gamma) * np.diag(1.0 * (np.arange(nw) < dw))
+        Z = Z + (2 - level.rho - level.gamma) * np.diag(1.0 * (np.arange(nz) < dz))
     return [[
         [he(t.PA)],
         [t.PB.T, -W],

@@ -15,7 +15,8 @@ from lmi.synthesis.feedback import Array, Iteration, OpenLoop, Outcome, Task
 from lmi.synthesis.landscape import Landscape, OutOfTime
 
 _MOST_WORK = 6e6
-_NEGLIGIBLE = 1e-9  # a norm that counts as zero, in balanced units
+_NEGLIGIBLE = 1e-12  # a norm that counts as zero, in balanced units
+_RICCATI = {0: 1.0, 3: 1e2, 6: 1e-2, 9: 1e4}  # before which random start, and the weight on the outputs
 _GOOD_DECAY = 0.2  # where mere stabilization stops, relative to the plant's mean rate
 
 
@@ -90,11 +91,20 @@ class _Descent:
         same = sum(run.converged and run.value < self.land.best + 1e-4 for run in self.runs)
         return len(self.runs) >= 12 and same >= max(6, 0.4 * len(self.runs))
 
+    def distinct(self) -> list[_Run]:
+        """The runs from the best on, less those that are near a better one or on its level."""
+        kept: list[_Run] = []
+        for run in sorted(self.runs, key=lambda run: run.value):
+            near = 0.15 * np.linalg.norm(run.x)
+            if all(np.linalg.norm(run.x - k.x) > near and run.value > k.value + 1e-5 for k in kept):
+                kept.append(run)
+        return kept
+
     def race(self) -> bool:
         """Give ever more work to ever fewer runs, then shake the winner. True if it converged."""
         end = max(1.0, self.spent + 0.4)
         for count in (6, 3, 1):
-            leaders = sorted(self.runs, key=lambda run: run.value)[:count]
+            leaders = self.distinct()[:count]
             share = (end - self.spent) * (0.3 if count > 1 else 1.0) / len(leaders)
             for run in leaders:
                 self.advance(run, share * self.budget)
@@ -159,18 +169,16 @@ class _Descent:
         for K in given:
             yield K, 0.1 * ones
         yield 1e-3 * random.standard_normal(ones.shape), ones
-        low, high = np.log(rates(core.A)[[0, -1]])
+        low, high = np.log(rates(core)[[0, -1]])
         for k in itertools.count():
             self.land.meter.eigenvalues(len(core.A), 25)
-            if (
-                k % 4 == 0
-                and (K := _projected(core, 10.0 ** ((0, 2, -2, 4)[k // 4 % 4]), self.task.decay)) is not None
-            ):
-                if k < 16:
-                    yield K, 0.3 * ones
-            u, y = signal_sizes(core, math.exp(random.uniform(low, high + 1)) if k % 2 else 1.0)
+            if k in _RICCATI and (K := _projected(core, _RICCATI[k], self.task.decay)) is not None:
+                yield K, 0.3 * ones
+            # Loops of every speed, from the slowest pole to well past the fastest, evenly spread.
+            share = (0.75 + 0.618034 * k) % 1
+            u, y = signal_sizes(self.task.plant, math.exp(low + share * (high + 2 - low)) if k % 3 else 1.0)
             sizes = np.outer(u, 1 / y)
-            yield sizes * random.standard_normal(ones.shape) * 10 ** random.uniform(-1.5, 1), sizes
+            yield sizes * random.standard_normal(ones.shape) * 10 ** random.uniform(-1.5, 1.5), sizes
 
 
 def _projected(plant: OpenLoop, weight: float, decay: float) -> Array | None:
@@ -211,7 +219,10 @@ def descend(
         status = "time_limit"
     except KeyboardInterrupt:
         status = "interrupted"
-    gains = [K for _, K in reversed(search.land.trail)]
+    trail = search.land.trail
+    ends = [(math.exp(run.value), search.land.gain(run.x)) for run in search.runs if run.value < math.inf]
+    earlier = [trail[-k] for k in np.unique(np.geomspace(1, len(trail), 12).astype(int))] if trail else []
+    gains = [K for _, K in earlier[:1] + sorted(earlier[1:] + ends, key=lambda pair: pair[0])]
     gains += [] if search.fastest[1] is None else [search.fastest[1]]
     status = "not_found" if not gains and status in ("optimal", "feasible") else status
     return Outcome(status, tuple(gains), tuple(search.history))

@@ -21,6 +21,8 @@ from lmi.synthesis.programs import Condition, ForGain, ForLyapunov, Form, Point,
 
 _ROOM = -0.1  # the alpha that stabilization aims for: at zero the poles would sit on the axis
 
+Start = Callable[[Condition], Array]
+
 
 class _Stop(Exception):
     """Time ran out or the user pressed Ctrl-C. The argument is the status."""
@@ -76,12 +78,13 @@ class Iterations:
         else:
             self.rejected.append(K)
 
-    def shift(self, conditions: list[Condition], alternating: bool, count: int, rtol: float) -> bool:
-        """Lower α until it is negative, by restriction or by alternation. True if that succeeded."""
+    def shift(self, conditions: list[Condition], first_P: Start, count: int, rtol: float) -> None:
+        """Lower α until it is negative: by alternation from a complementary start, else by restriction."""
+        alternating = first_P == self.complementary
         goal = _ROOM if conditions[0].norm == "none" else -1e-4
         program = (ForLyapunov if alternating else Restriction)(self.task, conditions, self.form)
         for_gain = ForGain(self.task, conditions, self.form) if alternating else None
-        start = [self.complementary(c) if alternating else self.riccati(c) for c in conditions]
+        start = [first_P(c) for c in conditions]
         alpha, latest = 1.0, None
 
         def step(point: Point) -> Step[Point]:
@@ -113,28 +116,34 @@ class Iterations:
         finally:
             if latest is not None:
                 self.offer(latest.F)
-        return latest is not None and alpha <= 0
 
     def least_alpha(self, program: Program, safe: float, goal: float) -> tuple[float, Solution]:
-        """The book's OP1 by bisection, since α multiplies P. Each solve minimizes trace(P), which is OP2."""
+        """The book's OP1 by bisection, since α multiplies P. Its point is then taken a little inside."""
         with using(fallback=False):  # a failed solve only counts as infeasible
             for rise in (0.0, 0.02, 1.0, 30.0, 1e3, 1e5):
                 top = safe + rise * (abs(safe) + 0.01)
-                search = bisect(program.problem, program.alpha, top, goal, rtol=2e-3, atol=2e-5)
+                search = bisect(program.problem, program.alpha, top, goal, rtol=5e-3, atol=2e-5)
                 if search.status != "not_found":
                     break
-        step = self.ended(search).best or search.history[-1]
+            step = self.ended(search).best or search.history[-1]
+            if step.solution.ok and 0 < step.point < top:
+                program.alpha.value = inside = step.point + 0.2 * min(top - step.point, step.point)
+                if (solution := solve(program.problem)).ok:
+                    return inside, solution
         return step.point, step.solution
 
     def riccati(self, condition: Condition) -> Array:
-        """Step 1 of Algorithms 7.1 to 7.4, or the identity where that fails (Remark 7.5) and in 7.9."""
+        """The start of Algorithms 7.1 to 7.4, or the identity if the equation has no solution."""
         (n, m), G = condition.plant.B2.shape, condition.plant
-        if self.form.descriptor:
-            return eye(n + m)
         try:
             return solve_continuous_are(G.A + condition.decay * eye(n), G.B2, eye(n), eye(m))
         except (np.linalg.LinAlgError, ValueError):
             return eye(n)
+
+    def identity(self, condition: Condition) -> Array:
+        """The start of Remark 7.5 and Algorithm 7.9."""
+        n, m = condition.plant.B2.shape
+        return eye(n + m * self.form.descriptor)
 
     def complementary(self, condition: Condition) -> Array:
         """Algorithms 7.5 and 7.7: a P that nearly inverts an L, by cone complementarity."""
@@ -242,10 +251,12 @@ def _around(plant: OpenLoop, K: Array) -> OpenLoop:
 
 def restricting(run: Iterations) -> bool:
     """Algorithms 7.1 to 7.4 and 7.9. Where no level is given, or they miss it, the level is then lowered."""
+    starts = [run.identity] if run.form.descriptor else [run.riccati, run.identity]
     if run.task.gamma is not None and run.task.norm != "none":
-        run.shift(run.conditions(run.task.gamma), False, 20, 1e-2)
-    if not run.gains:
-        run.shift(run.conditions(), False, 100, 1e-4)
+        run.shift(run.conditions(run.task.gamma), starts[0], 20, 2e-2)
+    for start in starts:
+        if not run.gains:
+            run.shift(run.conditions(), start, 60, 1e-4)
     return run.lower()
 
 
@@ -253,9 +264,9 @@ def alternating(run: Iterations) -> bool:
     """Algorithms 7.5 to 7.8. Where no level is given, they are run at falling levels."""
     gamma = None if run.task.norm == "none" else run.task.gamma
     if gamma is not None:
-        run.shift(run.conditions(gamma), True, 50, 1e-3)
+        run.shift(run.conditions(gamma), run.complementary, 50, 1e-3)
     if not run.gains:
-        run.shift(run.conditions(), True, 50, 1e-4)
+        run.shift(run.conditions(), run.complementary, 50, 1e-4)
     missed = gamma or 0.0
     for _ in range(run.scaled(14)):
         if run.done or not run.gains:
@@ -263,7 +274,7 @@ def alternating(run: Iterations) -> bool:
         if run.level < 1.005 * missed:
             return True
         trial = max(math.sqrt(missed * run.level), run.level / 4)
-        run.shift(run.conditions(trial), True, 20, 1e-2)
+        run.shift(run.conditions(trial), run.complementary, 20, 1e-2)
         missed = trial if run.level > trial else missed
         run.note("norm", run.level)
     return False

@@ -32,7 +32,7 @@ class Landscape:
         self.bounded = np.flatnonzero(np.isfinite(self.limit))
         real = -np.linalg.eigvals(task.plant.A).real
         # Many optima lie on the edge of stability. This much decay is kept in hand where the plant allows it.
-        self.least_decay = min(1e-5 * rates(task.core.A)[0], 0.5 * real[real > 1e-11].min(initial=np.inf))
+        self.least_decay = min(1e-5 * rates(task.core)[0], 0.5 * real[real > 1e-11].min(initial=np.inf))
         self.weight = 2.0  # of the penalty on too slow a decay
         self.trail: list[tuple[float, Array]] = []
         self.best = math.inf

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from lmi.size import require_fit
+from lmi.size import TooLarge, require_fit
 from lmi.solving import time_left
-from lmi.synthesis.balancing import balance
+from lmi.synthesis.balancing import Balanced, balance
 from lmi.synthesis.bounds import single_gains
 from lmi.synthesis.descent import descend
 from lmi.synthesis.feedback import Array, Iteration, Outcome, Task
 from lmi.synthesis.iterations import Iterations, alternating, restricting, robust_stability
-from lmi.synthesis.norms import achieved, spectral_abscissa, weights
+from lmi.synthesis.norms import achieved, closed_loop_norm, spectral_abscissa, weights
 from lmi.synthesis.programs import Form
 
 METHODS = {
@@ -31,6 +32,10 @@ _MOST_RESCUED = 14  # states
 _CUT_SHORT = ("time_limit", "interrupted")
 
 Progress = Callable[[str], None]
+
+
+class Unsuited(ValueError):
+    """The method cannot take this task. The message says what can."""
 
 
 def search(
@@ -54,20 +59,40 @@ def search(
     [[-1.0]]
     """
     if task.norm not in METHODS[method]:
-        raise ValueError(
+        raise Unsuited(
             f"The method '{method}' takes the norms {', '.join(METHODS[method])}, not '{task.norm}'."
         )
     balanced = balance(task)
-    task = balanced.task
-    if method != "auto":
-        return balanced.restore(_by_lmis(task, method, effort, progress))
-    starts = [K / balanced.gain for K in starts]
+    if method == "auto":
+        outcome = _by_descent(balanced.task, [K / balanced.gain for K in starts], seed, effort, progress)
+    else:
+        outcome = _by_lmis(balanced.task, method, effort, progress)
+    outcome = balanced.restore(outcome)
+    gains = tuple(itertools.dropwhile(lambda K: not _reliable(task, balanced, K), outcome.gains))
+    if len(gains) < len(outcome.gains) and outcome.status not in _CUT_SHORT:
+        return Outcome("feasible" if gains else "not_found", gains, outcome.history)
+    return replace(outcome, gains=gains)
+
+
+def _reliable(task: Task, balanced: Balanced, K: Array) -> bool:
+    """Whether the loop is the same in the user's basis as in the balanced one, so not a work of rounding."""
+    pair = (task, K), (balanced.task, K / balanced.gain)
+    given, scaled = (spectral_abscissa(t.core.close(gain).A) for t, gain in pair)
+    if not given < -task.decay or not math.isclose(given, scaled * balanced.rate, rel_tol=0.1):
+        return False
+    if task.norm == "none":
+        return True
+    given, scaled = (closed_loop_norm(t.nominal.close(gain), task.norm) for t, gain in pair)
+    return given < math.inf and math.isclose(given / balanced.level, scaled, rel_tol=2e-4, abs_tol=1e-9)
+
+
+def _by_descent(task: Task, starts: list[Array], seed: int, effort: float, progress: Progress) -> Outcome:
     if task.free.sum() == 1 and not task.core.direct:
         starts += [
             K for K in single_gains(task)[2::5] if spectral_abscissa(task.core.close(K).A) < -task.decay
         ]
     run = _robust_descent if task.uncertain[0] else _descent
-    return balanced.restore(run(task, starts, seed, effort, progress))
+    return run(task, starts, seed, effort, progress)
 
 
 def keeps_structure(task: Task) -> bool:
@@ -82,10 +107,13 @@ def _by_lmis(task: Task, method: str, effort: float, progress: Progress) -> Outc
     n, m = task.plant.B2.shape
     order = n + 2 * m + (0 if task.norm == "none" else sum(task.plant.D11.shape))
     orders = [order, order, 2 * n] if method == "alternating" else [order, n + len(task.plant.C1)]
-    require_fit(orders, n * n, "Use the method 'auto', or reduce the model.", limit=7e8)
+    try:
+        require_fit(orders, n * n, "Use the method 'auto', or reduce the model.", limit=7e8)
+    except TooLarge as error:
+        raise Unsuited(str(error)) from None
     descriptor = method == "descriptor" or (method == "robust" and task.core.direct)
     if not descriptor and not keeps_structure(task):
-        raise ValueError(
+        raise Unsuited(
             f"The method '{method}' changes variables to remove the direct path from u to y, which would lose "
             "the zeros and bounds of the gains. Use 'auto' or 'descriptor'."
         )

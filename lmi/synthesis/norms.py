@@ -66,7 +66,7 @@ def _hinf(loop: ClosedLoop) -> float:
     poles = np.linalg.eigvals(A)
     sizes = np.abs(poles)
     grid = np.geomspace(sizes.min() / 10, sizes.max() * 10, 30)
-    best = max(highest(np.unique(np.r_[0.0, grid, sizes, np.abs(poles.imag)])), float(np.linalg.norm(D, 2)))
+    best = max(highest(np.unique(np.r_[0.0, grid, _least_damped(poles)])), float(np.linalg.norm(D, 2)))
     if not best or not B.any() or not C.any():
         return best
     E = np.diag(1.0 * (np.arange(2 * n + nz + nw) < 2 * n))
@@ -81,12 +81,17 @@ def _hinf(loop: ClosedLoop) -> float:
             [c, np.zeros((nz, n)), d, -np.eye(nz)],
         ])  # fmt: skip
         roots = eigvals(pencil, E)
-        # Every root counts as a crossing, so no tolerance has to tell which are on the axis.
-        w = np.unique(np.r_[0.0, sizes.max(), np.abs(roots[np.isfinite(roots)].imag)])
+        # The roots nearest to the axis all count as crossings, so no tolerance has to tell which are on it.
+        w = np.unique(np.r_[0.0, sizes.max(), _least_damped(roots[np.isfinite(roots)])])
         best = max(best, highest(np.sort(np.r_[w, (w[1:] + w[:-1]) / 2])))
         if best <= level:
             break
     return best
+
+
+def _least_damped(roots: Array) -> Array:
+    roots = roots[roots.imag > 0]
+    return roots.imag[np.argsort(np.abs(roots.real / roots.imag))[:30]]
 
 
 def best_ellipsoid(loop: ClosedLoop) -> tuple[float, float]:

@@ -118,7 +118,7 @@ class Program:
 class Restriction(Program):
     """P and F together, with P' B2 F linearized at (X, F0) and the remainder bounded by a square.
 
-    At F0 = 0 this is eq. 7.13, 7.21, 7.29, 7.36 or 7.72. A minimized level takes the tightest square, half the
+    At F0 = 0, the first step, this is eq. 7.13, 7.21, 7.29, 7.36 or 7.72. A minimized level takes the tightest square, half the
     book's, and `split` weighs its two parts.
     """
 
@@ -134,15 +134,19 @@ class Restriction(Program):
             P, EP = self._lyapunov_matrix(cp, k)
             XB, sXB, XBF0 = cp.Parameter(G.B2.shape), cp.Parameter(G.B2.shape), cp.Parameter(G.C2.T.shape)
             self.centers.append((XB, sXB, XBF0))
-            V = XB @ F + (P.T @ G.B2) @ self.F0 - XBF0 if minimized else XB @ F
+            V = XB @ F + (P.T @ G.B2) @ self.F0 - XBF0
             change = self.by_s * F - self.F0_by_s
             row = [self.s * (G.B2.T @ P) - sXB.T + change @ G.C2, change @ G.D21 if G.D21.any() else 0]
             main, *others = self._state(k, P, EP, V, F)
             self._require([with_square(main, row, 2.0 if minimized else 1.0), *others])
-        return cp.Minimize(self.gamma if minimized else self.trace)
+        self.size = cp.Parameter()
+        if not minimized:  # near the least alpha P tends to blow up, which would ruin the next step
+            self.constraints.append(self.trace <= 3 * self.size)
+        return cp.Minimize(self.gamma if minimized else 0.0)
 
     def move_to(self, point: Point) -> None:
-        F0, s = 0 * point.F if isinstance(self.gamma, float) else point.F, self.split
+        F0, s = point.F, self.split
+        self.size.value = sum(np.trace(P[: len(c.plant.A)]) for P, c in zip(point.P, self.conditions))
         self.F0.value, self.F0_by_s.value, self.s.value, self.by_s.value = F0, F0 / s, s, 1 / s
         for (XB, sXB, XBF0), G, X in zip(self.centers, self.plants, point.P, strict=True):
             XB.value, sXB.value, XBF0.value = X.T @ G.B2, s * X.T @ G.B2, X.T @ G.B2 @ F0
