@@ -6,6 +6,8 @@ import importlib
 import math
 import os
 import time
+from collections.abc import Callable
+from functools import partial
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -25,11 +27,12 @@ from ..models import Plant
 from ..models.arrays import Array, as_matrix
 from . import pair_gains, pair_reasons
 from .pair_result import Crossover, Pairing
-from .pairs import distinct, parse_pairing, parse_pairs
+from .pairs import distinct, listed, pairing_text, parse_pairing, parse_pairs
 
 MAX_TOP = 1000
 MAX_DRIA_LOOPS = 12
 _QUICK_LOOPS = 25
+_WEAK = 0.5  # of the strength of the last signal that a choice by strength alone would use
 
 
 def pair(
@@ -109,16 +112,14 @@ def pair(
     def left() -> float:
         return math.inf if time_limit is None else time_limit - (time.monotonic() - started)
 
+    def search(G: Array, rules: pair_reasons.Rules) -> engine.Ranking:
+        options: dict[str, Any] = {"rank_by": rank_by, **rules._asdict()}
+        return engine.rank_pairings(G, int(top), time_limit=0.9 * left(), **options)
+
     with threadpool_limits(1):
         try:
             G, orders, gains, warnings = _steady_state(plant)
-            ranking = engine.rank_pairings(
-                G,
-                int(top),
-                rank_by=rank_by,
-                time_limit=0.9 * left(),
-                **rules._asdict(),  # type: ignore[arg-type]
-            )
+            ranking, notes, cautions = _ranking(plant, gains, rules, partial(search, G))
         except engine.SingularError as error:
             raise InputError(
                 pair_reasons.singular(plant, pair_gains.slow_gains(plant)[0], error.dependence)
@@ -138,6 +139,8 @@ def pair(
             fields |= _measures(G, chosen, hurried=left() < 1 or ranking.status == "interrupted")
             fields["integrity"] = False if unstable else fields["failures"].holds
             reasons = judge.explain(chosen, ranking, given is not None, top)
+            if not given:
+                reasons, warnings = reasons + notes, warnings + cautions
             warnings += judge.warnings(chosen, fields["failures"])
             if dynamic:
                 w = frequency or pair_gains.crossover_frequency(plant, chosen, orders)
@@ -204,6 +207,43 @@ def _steady_state(plant: Plant) -> tuple[Array, Array, Array, list[str]]:
         f"The gains are taken at s = {s:.3g}, a hundredth of the plant's slowest rate."
     )
     return G, orders, engine.rga(G * scale), [warning]
+
+
+def _ranking(
+    plant: Plant,
+    gains: Array,
+    rules: pair_reasons.Rules,
+    search: Callable[[pair_reasons.Rules], engine.Ranking],
+) -> tuple[engine.Ranking, list[str], list[str]]:
+    """The ranking, with notes and warnings on the spare signals that are weak.
+
+    A signal's strength is its sum in the non-square RGA, which depends on units. So it decides only where
+    the plant gives the signals' ranges, and otherwise only warns.
+    """
+    p, m = plant.shape
+    side = int(m > p)
+    share, forced = gains.sum(axis=1 - side), [pair[side] for pair in rules.force]
+    weak = [k for k in np.flatnonzero(share < _WEAK * np.sort(share)[-min(p, m)]).tolist() if k not in forced]
+    ranking = search(rules)
+    ranked = [[pair for pair in enumerate(x.pairing) if pair[1] is not None] for x in ranking.candidates]
+    names, scale = ((plant.outputs, plant.output_scale), (plant.inputs, plant.input_scale))[side]
+    looked_at = ranked[:1] if scale is None else ranked
+    if not any(pair[side] in weak for pairs in looked_at for pair in pairs):
+        return ranking, [], []
+    unwanted = [(i, j) for i in range(p) for j in range(m) if (i, j)[side] in weak]
+    strong = search(rules._replace(forbid=rules.forbid + unwanted))
+    if not strong.candidates:
+        return ranking, [], []
+    if scale is not None:
+        return strong, [f"Left out as weak over the given ranges: {listed(names, weak)}."], []
+    used, key = [k for k in weak if any(pair[side] == k for pair in ranked[0])], ("output", "input")[side]
+    warning = (
+        f"This choice weighs interaction only, and in the plant's units it uses a weak {key}: "
+        f"{listed(names, used)}. The best without weak {key}s is "
+        f"{pairing_text(strong.candidates[0].pairing, plant)}. To let strength count, give each {key}'s range "
+        f"as {key}_scale in a plant file; or force the pairs that you want."
+    )
+    return ranking, [], [warning]
 
 
 def _measures(G: Array, chosen: tuple[int | None, ...], hurried: bool) -> dict[str, Any]:

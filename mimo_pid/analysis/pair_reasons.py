@@ -242,7 +242,8 @@ class Judge:
         columns = dict(zip(outputs, rga_favorite(A) or (), strict=False))
         favorite = tuple(chosen[outputs[columns[i]]] if i in columns else None for i in range(len(chosen)))
         if favorite == chosen:
-            return [*reasons, "The RGA alone points to the same pairing."]
+            whose = "" if A.shape == self.G.shape else "of the chosen signals "
+            return [*reasons, f"The RGA {whose}points to the same pairing."]
         gains = np.diag(engine.rga(paired(self.G, favorite)[0]))
         why = self.objection(favorite)
         if not why:

@@ -20,7 +20,7 @@ from .grid import Cell, Grid, read_grid
 _BROKEN_NUMBER = re.compile(
     r"[-+−]?(nan|inf(inity)?|∞)|n/?a|#.*[!?]|#N/A|[-+−.,\d\s]*|[-+−]?\d*[.,]\d+\S*", re.I
 )
-_UNIT = re.compile(r"[\[(]\D.*[\])]|[-%K]|°.*|[^\W\d]\w*/[^\W\d]\w*|bar|[kM]?(Pa|W)|rpm")
+_UNIT = re.compile(r"[\[(]\D.*[\])]|[-%K$€]|°.*|[^\W\d]\w*/[^\W\d]\w*|bar|[kM]?(Pa|W)|rpm")
 
 
 def read_gains(
@@ -75,7 +75,7 @@ def read_gains(
     elif len(grid.comment) == width and grid.delimiter != " " and width > 1:
         inputs = grid.comment if all(_is_name(grid, cell) for cell in grid.comment) else ()
     gains = [[_gain(grid, i, j) for j in range(left, left + width)] for i in range(top, len(grid.rows))]
-    outputs = grid.column(left - 1, top) if labeled else ()
+    outputs = grid.column(left - 1, top) if labeled else []
     if len(outputs) > width and _text(outputs[-1]).casefold().rstrip(":") in ("total", "totals", "sum"):
         raise InputError(f"{grid.place(-1)}: This looks like a row of sums. Remove it, or rename the output.")
     with located(grid.path):

@@ -46,6 +46,17 @@ def test_one_integrator_behind_every_element():
     assert any("share one integrator" in warning for warning in result.warnings)
 
 
+def test_a_weak_spare_input_is_left_out_where_ranges_are_given_and_else_warned_of():
+    G = np.array([[2, 0.5, 0.001], [0.5, 2, 0]])
+    plain = pair(G)
+    assert plain.pairing[0] == 2  # triangular, so without any two-way interaction
+    assert "weak input: u3. The best without weak inputs is y1=u1, y2=u2" in plain.warnings[0]
+    for units in (np.ones(3), np.array([1, 1e-3, 1e6])):
+        assert pair({"G": G * units, "input_scale": 1 / units}).pairing == (0, 1)
+    assert pair({"G": G, "input_scale": [1, 1, 1]}, force="y1=u3").pairing == (2, 1)
+    assert pair({"G": G.T, "output_scale": [1, 1, 1]}).pairing == (0, 1, None)
+
+
 def test_the_warning_near_crossover():
     slow_diagonal = [["5 exp(-s)/(100s+1)", "exp(-s)/(s+1)"], ["-2 exp(-s)/(s+1)", "5 exp(-s)/(100s+1)"]]
     result = pair(slow_diagonal)
