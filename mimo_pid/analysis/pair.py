@@ -240,8 +240,8 @@ def _ranking(
     warning = (
         f"This choice weighs interaction only, and in the plant's units it uses a weak {key}: "
         f"{listed(names, used)}. The best without weak {key}s is "
-        f"{pairing_text(strong.candidates[0].pairing, plant)}. To let strength count, give each {key}'s range "
-        f"as {key}_scale in a plant file; or force the pairs that you want."
+        f"{pairing_text(strong.candidates[0].pairing, plant)}. To let strength count, give each {key}'s "
+        f"range as {key}_scale in a plant file; or force the pairs that you want."
     )
     return ranking, [], [warning]
 

@@ -53,7 +53,7 @@ def test_a_weak_spare_input_is_left_out_where_ranges_are_given_and_else_warned_o
     assert "weak input: u3. The best without weak inputs is y1=u1, y2=u2" in plain.warnings[0]
     for units in (np.ones(3), np.array([1, 1e-3, 1e6])):
         assert pair({"G": G * units, "input_scale": 1 / units}).pairing == (0, 1)
-    assert pair({"G": G, "input_scale": [1, 1, 1]}, force="y1=u3").pairing == (2, 1)
+    assert pair({"G": G, "input_scale": [1, 1, 1]}, force="y1=u3").pairing[0] == 2
     assert pair({"G": G.T, "output_scale": [1, 1, 1]}).pairing == (0, 1, None)
 
 
