@@ -7,6 +7,7 @@ from typing import Annotated
 from ..common import Json, Out, Report, Scaling, TimeLimit, answer, progress
 from . import _tuning as shared
 from ._tuning import option
+from ._tuning import parse_structure as _structure
 
 
 def command(
@@ -49,7 +50,7 @@ def command(
     """Tune a multivariable PID, and check it on the exact plant."""
     from ...tuning import design
 
-    free, dial = shared.parse_structure(structure), shared.parse_numbers("--knob", knob)
+    free, dial = _structure(structure), shared.parse_numbers("--knob", knob)
     answer(
         lambda: design(
             plants, structure=free, pairing=pairing, terms=terms, goal=goal, ms=ms, mt=mt, mq=mq, tf=tf,
