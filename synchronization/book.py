@@ -224,7 +224,8 @@ def book_design(
     tried: set[tuple[float, float]] = set()
 
     def holds(rate: float, pair: tuple[float, float]) -> bool:
-        stated.rate.value, stated.delta1.value, stated.delta2.value = rate, *(pair / sizes)
+        stated.rate.value = rate
+        stated.delta1.value, stated.delta2.value = np.array(pair) / sizes
         solution = lmi.solve(stated.problem, fallback=False)
         if solution.ok:
             found.append((rate, pair, Gains(*np.array(stated.gains(solution)) * units.gains)))
@@ -237,7 +238,10 @@ def book_design(
             float(second if given[1] is None else given[1]),
         )
         low = found[-1][0] * (1 + 2 * _RTOL) if found else 1e-4
-        if pair in tried or time_left() <= 0 or not holds(low, tried.add(pair) or pair):
+        if pair in tried or time_left() <= 0:
+            return False
+        tried.add(pair)
+        if not holds(low, pair):
             return False
         high = max(1.3 * low, 0.1)
         while high < 1e6 and holds(high, pair):

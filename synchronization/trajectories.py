@@ -109,14 +109,14 @@ def simulate_pair(
             ahead[:, :order] = now @ advance
             evaluate(ahead)
             rows[k + 1, :, :order] = ahead[:, :order] + (ahead[:, known:] - now[:, known:]) @ correct
-        inside = (np.abs(rows[: k + 1, :, : 2 * n]) < bound).all(axis=(1, 2))
+        inside = np.abs(rows[: k + 1, :, : 2 * n]).max(axis=(1, 2)) < bound
     count = len(inside) if inside.all() else int(np.argmin(inside))
     rows = rows[:count]
     check_sector(model, sigma, (rows[:, :, :known].reshape(-1, known) @ arguments).reshape(-1, nh))
     count = int(np.isfinite(rows).all(axis=(1, 2)).sum())
     control = proper + K.kd @ H @ np.linalg.solve(E, v_rate)
-    signals = (rows[:count] @ signal.T for signal in (x, e, control))
-    return Trajectories(step * np.arange(count), *signals, escaped=count < len(noise))
+    rows, time = rows[:count], step * np.arange(count)
+    return Trajectories(time, rows @ x.T, rows @ e.T, rows @ control.T, escaped=count < len(noise))
 
 
 def check_sector(model: Model, sigma: Nonlinearity, arguments: Array) -> None:

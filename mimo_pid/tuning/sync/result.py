@@ -96,6 +96,7 @@ class Synchronization(Result):
                 ["Peak control", run.peak_control],
                 ["Under the envelope", run.under_envelope],
             ]
+            rows += [["Ended early, as a state grew without bound", True]] * run.escaped
             blocks.append(Table(f"Simulation, worst of {run.error.shape[1]} starts", ["", "Value"], rows))
         text = f"Method '{self.method}' in {self.seconds:.2f} s."
         if self.deltas:

@@ -118,7 +118,8 @@ class Scenario:
             below = bool((size <= (1 + 1e-6) * envelope + rounding).all())
         return PairSimulation(
             float(run.time[-1]), self.noise, self.mismatch, self.seed, float((size[-1] / size[0]).max()),
-            float(np.abs(run.control).max()), below, run.escaped, run.time, run.master, run.error, run.control,
+            float(np.abs(run.control).max()), below, run.escaped,
+            run.time, run.master, run.error, run.control,
         )  # fmt: skip
 
     def variances(self, controller: Controller, proof: Certificate | None, levels: Array) -> Array:

@@ -108,7 +108,7 @@ def synchronize(
                 found = _design(model, terms, max_gain, tf, method, (delta1, delta2), end, tell)
             else:
                 with lmi.using(time_limit=end - time.monotonic()):
-                    found = _analyze(model, given if tf is None else replace(given, tf=tf), method)
+                    found = _analyze(model, given if tf is None else replace(given, tf=np.array(tf)), method)
         except lmi.TooLarge as error:
             raise InputError(str(error)) from None
         pid, proof, frozen, run = found.controller, found.proof, None, None
