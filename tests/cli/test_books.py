@@ -1,0 +1,34 @@
+import json
+
+import pytest
+
+from mimo_pid.cli import main
+from mimo_pid.studies.books.row import Row
+from mimo_pid.studies.books.table import BookTables
+
+
+def test_a_topic_is_shown_beside_the_printed_values(capsys):
+    assert main(["books", "pairing", "--json"]) == 0
+    rows = json.loads(capsys.readouterr().out)["rows"]
+    assert any(
+        row["printed"] == 0.6233 and row["computed"] == pytest.approx(0.6233, abs=1e-4) for row in rows
+    )
+
+
+def test_an_unknown_topic_gets_the_nearest(capsys):
+    assert main(["books", "paring"]) == 2
+    assert "Did you mean 'pairing'" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("row", "agrees"),
+    [
+        (Row("", "", 1.0, 1.01), False),
+        (Row("", "", 1.0, 1.01, goal="at least"), True),
+        (Row("", "", 1.0, 1.01, goal="at most"), False),
+        (Row("", "", 1.0, 2.0, corrected=2.0), True),
+        (Row("", "", 1.0, float("nan")), False),
+    ],
+)
+def test_a_figure_that_differs_makes_the_answer_no(row, agrees):
+    assert BookTables({"topic": (row,)}).ok is agrees
