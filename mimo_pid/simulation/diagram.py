@@ -36,8 +36,8 @@ class Diagram(Result):
     """Equations such as ``e = r - y + Gm u`` and ``u = C e``, with a transfer matrix for each block.
 
     The equations give the inputs u from the set points r and the outputs y. A cascade reads y1 (intermediate)
-    and y2 (final) in place of y, and r is the set point of y2. All blocks are square and of one size, and each
-    use of a block has states of its own.
+    and y2 (final) in place of y, and r is the set point of y2. All blocks are square and of one size, and
+    each use of a block has states of its own.
 
     Examples
     --------
@@ -180,7 +180,7 @@ class Diagram(Result):
 
 
 def held_diagram(source: Any) -> Diagram | None:
-    """The diagram that a result, a dict or a file holds as its controller; None if it holds something else."""
+    """The diagram that a result, a dict or a file holds as its controller; None if it holds another kind."""
     if isinstance(source, str | os.PathLike):
         if not is_file(source):
             return None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,14 +12,18 @@ import numpy as np
 
 from ..errors import InputError, suggestion
 from ..models import Array, Plant, System, hstack
-from ..results import jsonable
+from ..results import NOT_SAVED, jsonable
 from ..simulation import respond
 from ..simulation.options import actuators_of, per_signal
 from ..simulation.timing import round_number
 from ..simulation.wiring import Actuators
-from .factored import Factored, factored
-from .request import positive, whole
+from .factored import Factored, Roots, factored, lasting
+from .request import positive, positives, whole
 
+OPTIONS = (
+    "runs", "duration", "trajectory", "smoothing", "load", "limits", "noise", "cutoff", "delay_range", "seed",
+)  # fmt: skip
+FILTER_ORDER = 4
 _STEPS = 2000
 _MOST_RUNS = 500
 
@@ -42,27 +46,29 @@ class Batch:
     runs: int
     duration: float
     trajectory: Any
-    smoothing: float
+    smoothing: list[float]
     load: Any
     limits: Any
     noise: float
     cutoff: float | None
     delay_range: Any
     seed: int
+    zeros: Roots = dataclasses.field(metadata=NOT_SAVED)
 
     @classmethod
-    def of(cls, model: Plant, lag: float, options: Mapping[str, Any]) -> Batch:
-        """The checked options. `lag` is the time that the filters take, which the defaults allow for."""
-        names = [field.name for field in dataclasses.fields(cls)]
-        for key in options.keys() - names:
-            raise InputError(f"There is no option '{key}'. {suggestion(str(key), [*names, 'learning_gain'])}")
+    def of(cls, model: Plant, lags: Sequence[float], options: Mapping[str, Any]) -> Batch:
+        """The checked options. `lags` are those of the first run's target, which the defaults follow."""
+        for key in options.keys() - OPTIONS:
+            raise InputError(f"There is no option '{key}'. {suggestion(str(key), OPTIONS)}")
         get = {key: value for key, value in options.items() if value is not None}.get
         dead = float(model.delays.sum())
         points = _pairs("trajectory", get("trajectory", [[0, 1]]), "0:0,10:1,20:1 (time:value)")
         if points[0, 0] < 0 or (np.diff(points[:, 0]) <= 0).any():
             raise InputError("The trajectory's times must rise from 0 or later, as in 0:0,10:1,20:1.")
         length = (
-            points[-1, 0] + dead if len(points) > 1 else round_number(10 * (lag + dead) + 3 / model.rates[0])
+            points[-1, 0] + dead
+            if len(points) > 1
+            else round_number(10 * (sum(lags) + dead) + 3 / model.rates[0])
         )
         duration = positive("duration", get("duration", length))
         if duration <= dead:
@@ -85,17 +91,25 @@ class Batch:
                 if ":" in limits
                 else positive("limits", limits)
             )
+        limits = [limits] if isinstance(limits, list | tuple) and len(limits) == 2 else limits
         actuators = actuators_of(model, limits, None, None, np.zeros(1))
         jumps = points[0, 1] != 0
-        smoothing, noise = (
-            float(per_signal(key, get(key), ["y"], default, zero=True)[0])
-            for key, default in (("smoothing", lag * jumps), ("noise", 0.0))
+        noise = float(per_signal("noise", get("noise"), ["y"], 0.0, zero=True)[0])
+        smoothing = get("smoothing", list(lags) * bool(jumps))
+        smoothing = (
+            []
+            if np.size(smoothing) == 0 or str(smoothing) in ("0", "0.0")
+            else positives("smoothing", smoothing)
         )
+        if len(smoothing) > 10:
+            raise InputError(f"smoothing has {len(smoothing)} lags. Give at most 10.")
         cutoff = get("cutoff")
         return cls(
             whole("runs", get("runs", 20), 2, _MOST_RUNS), duration, points, smoothing, load,
             actuators and np.r_[actuators.low, actuators.high], noise,
-            None if cutoff is None else positive("cutoff", cutoff), delays, whole("seed", get("seed", 0), 0, 2**63 - 1),
+            None if cutoff is None else positive("cutoff", cutoff), delays,
+            whole("seed", get("seed", 0), 0, 2**63 - 1),
+            lasting(factored(model)[0][0].zeros),
         )  # fmt: skip
 
     def settings(self) -> dict[str, Any]:
@@ -117,23 +131,29 @@ class Batch:
         return np.interp(time, *self.trajectory.T, left=0.0)
 
     def _wanted(self, step: float, count: int, delay: float = 0.0) -> Array:
-        """The smoothed trajectory, delayed, in the middle of each step."""
-        smooth = Factored.lag(self.smoothing or 1.0, int(self.smoothing > 0), delay).element.system
-        return _filtered(smooth, step, self.reference((np.arange(count) + 0.5) * step))
+        """The smoothed and delayed trajectory, with the model's inverse response, for each step."""
+        smooth = Factored(1.0, (), tuple(complex(-1 / x) for x in self.smoothing), delay)
+        smooth *= Factored.all_pass(self.zeros)
+        return _filtered(smooth.element.system, step, self.reference((np.arange(count) + 0.5) * step))
 
     def update(self, u: Array, y: Array, Gmo: System, delay: float, L: System) -> Array:
-        """The next input (eq. 12.15). What the last run could not yet show of y - Gm u is taken as constant."""
+        """The next input (eq. 12.15). Beyond the end of the batch, y - Gm u is taken as constant.
+
+        The cutoff filters the error and not the stored input, which would leave an offset from run to run.
+        """
         count, step = len(u), self.duration / len(u)
+        time = np.arange(count) * step
+        unexplained = y - _filtered(System.delay(delay) * Gmo, step, u)
+        error = (
+            self._wanted(step, count) - _filtered(Gmo, step, u) - np.interp(time + delay, time, unexplained)
+        )
         if self.cutoff is not None and self.cutoff * step < 0.99 * math.pi:
             from scipy.signal import butter, sosfiltfilt
 
-            sections = butter(2, self.cutoff * step / math.pi, output="sos")
-            reach = min(count - 1, math.ceil(10 / (self.cutoff * step)))
-            u, y = sosfiltfilt(sections, [u, y], padlen=reach)  # eq. 12.47, forward and back
-        time = np.arange(count) * step
-        early = _filtered(Gmo, step, u)
-        unexplained = y - _filtered(System.delay(delay) * Gmo, step, u)
-        error = self._wanted(step, count) - early - np.interp(time + delay, time, unexplained)
+            sections = butter(
+                FILTER_ORDER, self.cutoff * step / math.pi, output="sos"
+            )  # eq. 12.47, forward and back
+            error = sosfiltfilt(sections, error, padtype="even", padlen=count - 1)
         new = u + _filtered(L, step, error)
         return new if self.limits is None else new.clip(*self.limits)
 

@@ -11,6 +11,7 @@ from .inverse import Inverse, Inverter
 from .request import Blueprint, Request, diagram
 
 _MOST_LOOPS = 10
+_PROOF_TIME = 20.0  # for the inverse's own loop; the choice of method must not hinge on a short time limit
 _MISMATCH = 0.2  # default filters are slowed until the fits spoil no loop by more
 
 
@@ -22,7 +23,7 @@ def decoupling(request: Request) -> Blueprint:
         raise InputError(f"The plant has {m} loops, and the decouplers take {_MOST_LOOPS}. Use design.")
     if request.reduction == "pid":
         raise InputError("A decoupler has no PID form. Use reduction 'pade', or design for a matrix of PIDs.")
-    inverter = Inverter(request.G, request.time_limit)
+    inverter = Inverter(request.G, _PROOF_TIME)
     lags, Q = _tuned(request, inverter, "lambda_c")
     settings = {"lambda_c": lags.tolist(), "reduction": Q.reduction, "order": request.order}
     parts: dict[str, Matrix] = {}
@@ -33,7 +34,7 @@ def decoupling(request: Request) -> Blueprint:
     elif request.kind == "decoupler":
         equations = [f"v = r - y + {_target(parts, 'H', Q, 'v')}", *_through(parts, "C", Q, "v", "u")]
     else:
-        lags, F = _tuned(request, Inverter(transposed(request.G), request.time_limit), "lambda_f")
+        lags, F = _tuned(request, Inverter(transposed(request.G), _PROOF_TIME), "lambda_f")
         settings["lambda_f"], notes = lags.tolist(), list(dict.fromkeys(notes + F.notes))
         equations = [
             *_through(parts, "Cs", Q, "r", "us"),

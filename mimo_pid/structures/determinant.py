@@ -18,7 +18,7 @@ _ABSENT = 1e9  # the cost of a zero element, in longest delays
 def leading_term(
     G: Matrix, row: int | None = None, column: int | None = None
 ) -> list[tuple[int, int]] | None:
-    """The elements whose product is the least delayed term of det G, or of the minor without a row and column.
+    """The places of the least delayed term of det G, or of the minor without a row and a column.
 
     Ties go to the fewest lags and unstable zeros, then to the largest gain at high frequency. None if the
     determinant has no term.
@@ -38,8 +38,10 @@ def leading_term(
 
 
 def advances(G: Matrix) -> tuple[Array, Array]:
-    """L and n of Liu and Gao, eqs. 11.58 and 11.59: how far entry [j, i] of the inverse predicts, and how often
-    it differentiates, indexed [i, j]. Both are -inf where that entry is zero."""
+    """How far entry [j, i] of the inverse predicts, and how often it differentiates, indexed [i, j].
+
+    These are L and n of Liu and Gao, eqs. 11.58 and 11.59. Both are -inf where the entry is zero.
+    """
 
     def totals(places: list[tuple[int, int]] | None) -> Array:
         if places is None:
@@ -100,8 +102,8 @@ def unstable_zeros(G: Matrix) -> list[complex]:
         z = next((exact for exact in own if abs(exact - z) <= 1e-4 * abs(z)), z)
         if abs(z.real) <= 1e-8 * abs(z) and abs(z) < 10 * plant.rates[-1]:
             raise InputError(
-                f"The plant's det G vanishes on the imaginary axis at {number(z)}, so it has no stable inverse. "
-                "Use design, which needs none."
+                f"The plant's det G vanishes on the imaginary axis at {number(z)}, so it has no stable "
+                "inverse. Use design, which needs none."
             )
         if z.real > 1e-8 * abs(z) and all(abs(z - other) > 1e-4 * abs(z) for other in found):
             found += [z, z.conjugate()] if z.imag else [z]

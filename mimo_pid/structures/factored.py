@@ -81,16 +81,20 @@ class Factored:
         return values
 
     @property
+    def polynomials(self) -> tuple[Array, Array]:
+        """The numerator and the denominator, from the highest power down."""
+        return self.gain * _polynomial(self.zeros), _polynomial(self.poles)
+
+    @property
     def series(self) -> Series:
         """The power series about s = 0."""
-        top, bottom = (Series.polynomial(_polynomial(roots)) for roots in (self.zeros, self.poles))
-        return self.gain * top / bottom * Series.delay(self.delay)
+        top, bottom = map(Series.polynomial, self.polynomials)
+        return top / bottom * Series.delay(self.delay)
 
     @property
     def element(self) -> Element:
         """The same function, which must now be proper and causal."""
-        delay = float(f"{self.delay:.12g}")
-        return Element(self.gain * _polynomial(self.zeros), _polynomial(self.poles), delay)
+        return Element(*self.polynomials, float(f"{self.delay:.12g}"))
 
 
 Matrix = list[list[Factored]]

@@ -19,7 +19,7 @@ from .fitting import Fitter
 
 MOST_ORDER = 6
 _MOST_FITTED = 6  # loops, where each element is fitted
-_AUTO_ORDER = {"factor": 6, "pade": 4}
+_AUTO_ORDER = {"factor": 6, "pade": 4, "refit": 4}
 
 
 @dataclass(frozen=True)
@@ -155,9 +155,9 @@ class Inverter:
     def build(self, lags: Array, reduction: str = "auto", order: int | None = None) -> Inverse:
         """The inverse for the filter time constants `lags`."""
         size = len(self.G)
-        refit = reduction == "auto" and order is None
         if reduction == "auto":
             reduction = "none" if self.exact and order is None else "factor" if size == 2 else "pade"
+            reduction = "refit" if reduction == "pade" and order is None else reduction
         if reduction == "none" and not self.exact:
             cause = (
                 "infinitely many zeros in the right half-plane" if self.endless
@@ -169,7 +169,7 @@ class Inverter:
             )
         if reduction == "factor" and size != 2:
             raise InputError("Reduction 'factor' needs a 2x2 plant. Use 'pade', which fits each element.")
-        if reduction == "pade" and size > _MOST_FITTED:
+        if reduction in ("pade", "refit") and size > _MOST_FITTED:
             raise InputError(
                 f"The plant's inverse must be fitted, for at most {_MOST_FITTED} loops. Use design."
             )
@@ -178,8 +178,8 @@ class Inverter:
         filters = [Factored.lag(*x) for x in zip(lags, self.orders, self.delays, strict=True)]
         H = [f * Factored.all_pass(kept) for f, kept in zip(filters, self.zeros, strict=True)]
         fitter = Fitter(self._band(lags), 1 / lags.min(), order, _AUTO_ORDER[reduction])
-        if reduction == "pade":
-            return self._by_element(H, fitter, refit)
+        if reduction != "factor":
+            return self._by_element(H, fitter, reduction == "refit")
         return self._mirrored(filters, fitter) or self._by_factor(H, fitter)
 
     def _loop(self, lags: Array) -> Inverse:
@@ -205,7 +205,7 @@ class Inverter:
         return [[d / lead, -b / lead], [-c / lead, a / lead]], -other / lead
 
     def _by_factor(self, H: list[Factored], fitter: Fitter) -> Inverse:
-        """Fit only each column's common factor D, so that the decoupling stays exact (eqs. 11.23 to 11.28)."""
+        """Fit only each column's common factor D, so that decoupling stays exact (eqs. 11.23 to 11.28)."""
         (A, E), s = self.split, fitter.s
         columns, fits = [], []
         for column, h in zip(transposed(A), H, strict=True):
@@ -217,7 +217,7 @@ class Inverter:
             fits.append(fitter.fit(moved.series / (1 - E.series), D, h.response(s) / D, excess))
         notes = fitter.notes + self._chain_note()
         stages = [diagonal(fits), transposed(columns)]
-        if any(fit.degree < 0 for fit in fits):  # it cannot run as a block of its own
+        if any(g.degree < 0 for line in (fits, *columns) for g in line):  # only their product can run
             stages = [
                 transposed([[g * fit for g in column] for column, fit in zip(columns, fits, strict=True)])
             ]
@@ -263,7 +263,7 @@ class Inverter:
                 rest * fitter.fit(series, D, 0.1 * f.response(s) / D, excess)
             )  # only the target moves
             columns.append([_causal(g * targets[-1]) for g in column])
-        note = "det G has infinitely many unstable zeros. The targets keep them all, as a fitted all-pass factor."
+        note = "det G has infinitely many unstable zeros. The targets keep them in a fitted all-pass factor."
         target = [diagonal(targets), diagonal([-E * h for h in targets])]
         return Inverse([transposed(columns)], target, "factor", notes=[*fitter.notes, note])
 

@@ -15,7 +15,7 @@ from margins import check_stability
 from ..errors import InputError
 from ..models import Array, Stability, System
 from ..results import Block, Chart, Table, Text, Verdict, number, printable
-from .batch import Batch, Runs
+from .batch import FILTER_ORDER, Batch, Runs
 from .factored import Factored, factored
 from .request import Blueprint, Request, diagram, positive
 from .result import Structure
@@ -38,9 +38,23 @@ def learning(request: Request, options: Mapping[str, Any]) -> Blueprint:
     batch = dict(options)
     gain = positive("learning_gain", batch.pop("learning_gain", 1.0))
     parts = {"C": [[T / G]], "Gm": [[G]], "CL": [[Factored(gain) * target(G, slow) / G]]}
+    if not (batch.keys() & {"cutoff"} or given is not None or "learning_gain" in options):
+        batch["cutoff"] = _safe_cutoff(Factored(gain) * target(G, slow), slow)
+    elif str(batch.get("cutoff")).casefold() == "inf":
+        del batch["cutoff"]
     settings = {"lambda_c": [lag], "lambda_f": [slow], "learning_gain": gain}
-    settings |= Batch.of(request.model, max(lag, slow) * max(G.degree, 1), batch).settings()
-    return Blueprint(diagram(["e = r - y + Gm u", "u = C e"], parts), [[[T]]], settings, [T.zeros])
+    settings |= Batch.of(request.model, [lag] * max(G.degree, 1), batch).settings()
+    note = "No bounded input undoes the inverse response, so the runs aim at the trajectory with it."
+    law = diagram(["e = r - y + Gm u", "u = C e"], parts)
+    return Blueprint(law, [[[T]]], settings, [T.zeros], [note] * bool(T.zeros))
+
+
+def _safe_cutoff(T: Factored, lag: float) -> float | None:
+    """A frequency below which the error falls on the model, and still does if its dead time is half wrong."""
+    w = np.geomspace(1e-2, 1e2, 400) / lag
+    loop = (T * Factored(delay=-T.delay)).response(1j * w)
+    limits = [*0.75 * w[np.abs(1 + loop) < 1][:1], *([2 / T.delay] if T.delay else [])]
+    return float(f"{min(limits):.3g}") if limits else None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,7 +76,7 @@ class Learning(Structure):
     def batch(self) -> Batch:
         """What each run is asked to do."""
         tuning = ("lambda_c", "lambda_f", "learning_gain")
-        return Batch.of(self.model, 0.0, {key: x for key, x in self.settings.items() if key not in tuning})
+        return Batch.of(self.model, (), {key: x for key, x in self.settings.items() if key not in tuning})
 
     @cached_property
     def _model(self) -> tuple[System, float]:
@@ -91,10 +105,11 @@ class Learning(Structure):
         return float(np.interp(0.5**0.5, size[k - 1 : k + 1], w[k - 1 : k + 1]))
 
     def error_factor(self, s: Any) -> Array:
-        """Q(s), by which each run multiplies the error (eq. 12.25)."""
+        """Q(s), by which each run multiplies the error (eq. 12.25), with the cutoff filter."""
         points = np.asarray(s, dtype=complex)
         path = self.plant.response(points) * self.learning_filter.response(points)
-        return 1 - path[..., 0, 0] * np.exp(self._model[1] * points)
+        passed = 1 / (1 + (points / (self.batch.cutoff or np.inf)) ** (2 * FILTER_ORDER))
+        return 1 - passed * path[..., 0, 0] * np.exp(self._model[1] * points)
 
     @cached_property
     def convergence(self) -> list[RobustTest]:
@@ -122,10 +137,14 @@ class Learning(Structure):
 
     @property
     def converges(self) -> bool:
-        """Whether |Q| < 1 within the bandwidth, and the last simulated run is no worse than the first."""
-        return bool(
-            self.stable and self.convergence[0].passed and self.mse[-1] <= self.mse[0] + self.batch.floor
-        )
+        """Whether |Q| < 1 within the bandwidth, and the simulated error ends low.
+
+        That is no higher than in the first run and, unless the dead time is random, than twice its least.
+        """
+        if not (self.stable and self.convergence[0].passed):
+            return False
+        least = min(self.mse) if self.batch.delay_range is None else math.inf
+        return self.mse[-1] <= min(self.mse[0], 2 * least) + self.batch.floor
 
     @property
     def ok(self) -> bool:
@@ -152,15 +171,14 @@ class Learning(Structure):
     def _headline(self) -> Verdict:
         if not self.stable:
             return super()._headline()
-        change = f"the mean square error goes from {number(self.mse[0])} to {number(self.mse[-1])} in {len(self.mse)} runs"
+        first, least, last = (number(x) for x in (self.mse[0], min(self.mse), self.mse[-1]))
+        change = f"the mean square error goes from {first} to {last} in {len(self.mse)} runs"
         if self.converges:
-            return Verdict(
-                f"The first run is stable, and learning converges within its bandwidth: {change}.", True
-            )
-        peak = number(self.convergence[0].peak)
+            return Verdict(f"Learning converges within the bandwidth: {change}.", True)
+        peak = number(self.convergence[1].peak)
         return Verdict(
-            f"Learning does not converge: |Q| reaches {peak} within the bandwidth, and {change}. "
-            "Raise lambda_f, lower learning_gain, or improve the model.",
+            f"Learning does not converge: |Q| reaches {peak}, and {change}, with {least} at best. "
+            "Give a lower cutoff or learning gain, or improve the model.",
             False,
         )
 
@@ -172,8 +190,9 @@ class Learning(Structure):
         shown = sorted({k for k in (0, 1, 2, 4, 9, 19, 29, 49, 99, best, count - 1) if k < count})
         blocks += [
             Text(
-                "The equations are those of the first run. Each later run adds CL / (1 + Gmo CL) times the last "
-                "error, advanced by the model's dead time, to the last input. Gmo is Gm without its dead time."
+                "The equations are those of the first run. Each later run adds CL / (1 + Gmo CL) times the "
+                "last error, advanced by the model's dead time, to the last input. Gmo is Gm without its "
+                "dead time."
             ),
             Table(
                 f"Error factor |Q| of a run; the bandwidth is {number(self.bandwidth)}",
@@ -182,20 +201,20 @@ class Learning(Structure):
             ),
             Table("Runs", ["Run", "Mean square error"], [[k + 1, self.mse[k]] for k in shown]),
         ]
-        if whole.peak > 1.001:
+        if whole.peak > 1.01:
             first = whole.omega[np.argmax(whole.curve > 1)]
-            blocks.append(Text(
+            growth = (
                 f"|Q| exceeds 1 from frequency {number(first)} on, so errors there grow, by up to "
-                f"{100 * (whole.peak - 1):.3g} % a run. Stop learning once the error no longer falls (here the best "
-                f"run is {best + 1} of {count}), or give a cutoff below that frequency.",
-                "warning",
-            ))  # fmt: skip
-        return blocks
+                f"{100 * (whole.peak - 1):.3g} % a run. Stop learning once the error no longer falls "
+                f"(the best run here is {best + 1} of {count}), or give a lower cutoff."
+            )
+            blocks.append(Text(growth, "warning"))
+        return blocks + [Text(warning, "warning") for warning in self.warnings]
 
     def charts(self) -> list[Chart]:
         if not self.runs:
             return []
-        caption = "The factor by which a run multiplies the error at each frequency, without any cutoff."
+        caption = "The factor by which a run multiplies the error at each frequency."
         return [
             Chart(
                 "From run to run",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -41,7 +42,12 @@ class Request:
     cancel: tuple[float, ...]
     ramp: bool
     tf: float | None
-    time_limit: float
+    deadline: float
+
+    @property
+    def time_limit(self) -> float:
+        """The seconds that are left for stability tests."""
+        return max(self.deadline - time.monotonic(), 0.0)
 
     def lags(self, name: str, count: int) -> Array | None:
         """The given values of a lambda, before `detune`: one for all, or `count` of them."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from margins import peak_gain
 
+from ..analysis import Margins, loop_margins
 from ..analysis.sensitivity import LABELS, Peaks, sensitivities
 from ..errors import InputError
 from ..files import load_plant
@@ -23,6 +24,7 @@ from ..simulation.wiring import Loop
 from .request import TITLES
 from .robust import RobustTest, limit_chart, robust_tests
 
+_FRAGILE = 5.0
 _STATUS = {True: "stable", False: "unstable", None: "unknown"}
 
 
@@ -30,8 +32,8 @@ _STATUS = {True: "stable", False: "unstable", None: "unknown"}
 class Structure(Result):
     """A controller of several blocks, designed for `model` and checked on `plant`.
 
-    `stable` is that of the whole wired system with exact delays, hidden modes included. The other findings are
-    computed when first asked for, and all are in `to_dict`.
+    `stable` is that of the whole wired system with exact delays, hidden modes included. The other findings
+    are computed when first asked for, and are in `to_dict`; `margins` only with `show_margins`.
 
     Attributes
     ----------
@@ -60,6 +62,7 @@ class Structure(Result):
     model: Plant
     plant: Plant
     time_limit: float = field(default=60.0, metadata=NOT_SAVED)
+    show_margins: bool = field(default=False, metadata=NOT_SAVED)
 
     def __post_init__(self) -> None:
         if self.plant.shape != self.model.shape:
@@ -117,10 +120,14 @@ class Structure(Result):
     def on(self, plant: Any) -> Self:
         """The same controller on another plant."""
         other = load_plant(plant)
-        same = all(other.to_dict().get(key) == value for key, value in self.model.to_dict().items())
         return dataclasses.replace(
-            self, plant=self.model if same and other.shape == self.model.shape else other
+            self, plant=self.model if other.to_dict() == self.model.to_dict() else other
         )
+
+    @cached_property
+    def margins(self) -> Margins:
+        """The gain, phase, delay and disk margins of the feedback part, at the plant's inputs."""
+        return loop_margins(self.plant, self.feedback, multiloop=False, time_limit=self.time_limit)
 
     def simulate(self, steps: Any = None, **options: Any) -> Simulation:
         """Simulate on `plant`. The steps and options are those of `simulate`."""
@@ -142,7 +149,7 @@ class Structure(Result):
         loop = Loop(self.plant, self.feedback, np.ones(1), np.ones(1), self.controller).system(run.dt)
         gap, steps = loop[p : p + m, p - m : p] - total, [(0.0, np.eye(m))]
         # The start needs finer steps than a run whose length the slowest load sets.
-        start = min(self.target[0].delays.max(initial=0.0) + 10 * max(self.settings["lambda_c"]), run.horizon)
+        start = min(12 / self.target[0].rates[0], run.horizon)
         early = respond(gap, start / 2000, 2000, changes=steps).values
         wanted = respond(total, run.dt, len(run.time) - 1, changes=steps).values
         late = (run.y[:m, :, -m:].swapaxes(0, 1) - wanted)[run.time > start]
@@ -188,7 +195,8 @@ class Structure(Result):
         return {"peaks": self.peaks, "deviation": self.deviation, "metrics": metrics}
 
     def to_dict(self) -> dict[str, Any]:
-        keys = ("kind", "status", "stable", "reason", "nominal_stable", "robust_tests")
+        keys: tuple[str, ...] = ("kind", "status", "stable", "reason", "nominal_stable", "robust_tests")
+        keys += ("margins",) * self.show_margins
         return jsonable({key: getattr(self, key) for key in keys} | self._findings()) | super().to_dict()
 
     def _headline(self) -> Verdict:
@@ -196,7 +204,7 @@ class Structure(Result):
         state = {True: "is stable", False: "is not stable", None: "could not be proved stable"}[self.stable]
         text = f"{TITLES[self.kind]} {state}{where}: {self.reason}."
         if self.stable is False:
-            cure = "Change the lambdas, the reduction or its order."
+            cure = "Change the lambdas, the reduction or its order, or use design."
             text += f" {'It is stable on the model, so detune it.' if self.nominal_stable else cure}"
         return Verdict(text, self.stable)
 
@@ -231,12 +239,12 @@ class Structure(Result):
             blocks += [
                 Table("Robust stability", ["Error in", "Peak", "At frequency", "Below 1"], rows),
                 Text(
-                    "A peak below 1 is enough for stability with the stated error; a higher one proves nothing."
+                    "A peak below 1 is enough for stability with that error; a higher one proves nothing."
                     + " The tests of the inner and the outer loop each leave the other's error out."
                     * any(x.name == "inner loop" for x in self.robust_tests)
                 ),
             ]
-        return blocks
+        return blocks + (self.margins.blocks()[1:] if self.show_margins and self.stable else [])
 
     def blocks(self) -> list[Block]:
         blocks = [self._headline(), *self._design_blocks()]
@@ -246,11 +254,18 @@ class Structure(Result):
             blocks += [
                 Table("Peaks of the feedback part, in scaled signals", ["", "Peak"], rows),
                 Text(
-                    f"The loop bears any relative error of the plant's {side} below {100 / self.peaks.mt:.0f} % (1 / T). "
-                    f"The set-point responses keep within {number(round(100 * self.deviation, 2))} % of the targets."
+                    f"The loop bears any relative error of the plant's {side} below "
+                    f"{100 / max(self.peaks.mt, 1e-9):.0f} % (1 / T). "
+                    f"The set-point responses keep within {math.ceil(1e4 * self.deviation) / 100:g} % "
+                    "of the targets."
                 ),
                 *self.simulation.details(),
             ]
+            if max(self.peaks.ms, self.peaks.mt) > _FRAGILE:
+                advice = (
+                    "With peaks this high, a small model error can destabilize the loop. Try other lambdas."
+                )
+                blocks.append(Text(advice, "warning"))
         return blocks + [Text(warning, "warning") for warning in self.warnings]
 
     def _robust_charts(self) -> list[Chart]:

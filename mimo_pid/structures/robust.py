@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..analysis.robustness.uncertainty import robust_stability
 from ..errors import InputError, located
 from ..files import load_plant
 from ..models import Array, Plant
@@ -106,7 +107,13 @@ def robust_tests(
         loops["output"] = lambda s: seen(s)[:, m:, m:] @ errors["output"].response(s)
     if len(errors) == 2:
         loops["input and output"] = both
-    return [RobustTest.of(name, loop, omega) for name, loop in loops.items()]
+    tests = {name: RobustTest.of(name, loop, omega) for name, loop in loops.items()}
+    for side, error in errors.items():  # the grid draws the curve, and the exact search gives the verdict
+        found = robust_stability(model, law.system, error.system, at=f"{side}s")
+        tests[side] = replace(
+            tests[side], peak=found.spectral_radius, frequency=found.frequency, passed=found.robust
+        )
+    return list(tests.values())
 
 
 def _unstable(plant: Plant) -> tuple[int, int]:

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from margins.roots import poles_right_of
+
 from ..errors import InputError
 from ..models import PID, Array, Element, loop_stability
 from ..tuning.rules.imc import target_for
@@ -133,14 +135,16 @@ def _settings(request: Request, lag: float, loads: list[float], found: Feedback 
 
 
 def _feedback(request: Request, G: Factored, lag: float | None) -> tuple[float, Feedback]:
-    """lambda_f and Cf. The default is the fastest of a few that keeps the peak of S to 2, or else near its least."""
+    """lambda_f and Cf. The default is the first of a few that keeps the peak of S to 2, or near its least."""
     if request.reduction == "none":
         raise InputError(
-            "The exact load controller of this plant hides a cancelled pole that does not decay, so it cannot "
-            "run. Use reduction 'auto', 'pade', 'factor' or 'pid'."
+            "The exact load controller of this plant hides a cancelled pole that does not decay, so it "
+            "cannot run. Use reduction 'auto', 'pade', 'factor' or 'pid'."
             if lasting(G.poles)
-            else "This structure needs a reduced load controller. Use reduction 'auto', or the structure cascade."
+            else "This structure reduces its load controller. Use reduction 'auto', or the structure cascade."
         )
+    if request.reduction == "refit":
+        raise InputError("Reduction 'refit' is for the decouplers. Use 'auto', 'pade', 'factor' or 'pid'.")
     if lag is None:
         peaks: dict[float, float] = {}
         for factor in (1, 1.5, 2, 3, 4, 6, 9, 0.6, 0.3):
@@ -151,7 +155,15 @@ def _feedback(request: Request, G: Factored, lag: float | None) -> tuple[float, 
                 break
         enough = max(_WANTED_MS, 1.15 * min(peaks.values()))
         lag = next(trial for trial, peak in peaks.items() if peak <= enough)
-    return lag * request.detune, _reduced(request, G, lag * request.detune)[0]
+    lag *= request.detune
+    found, unit = _reduced(request, G, lag)[0], load_target(G, lag, request).element.system.feedback(sign=1)
+    line = 1e-3 * min([1 / lag, *(p.real for p in G.poles if p.real > 1e-6 * abs(p))])
+    if (poles_right_of(unit, line, request.time_limit) or 0) > sum(p.real > line for p in G.poles):
+        found.notes.append(
+            "At this lambda_f the ideal load controller is itself unstable, and a stable fit cannot follow "
+            "it. A larger lambda_f may mend that."
+        )
+    return lag, found
 
 
 def _reduced(request: Request, G: Factored, lag: float) -> tuple[Feedback, bool]:
@@ -172,7 +184,7 @@ def _reduced(request: Request, G: Factored, lag: float) -> tuple[Feedback, bool]
         if loop_stability(plant, option.Cf.element.system, request.time_limit).stable:
             if request.order is not None and option.order != request.order:
                 option.notes.append(
-                    f"The fit of order {request.order} is unstable, makes the loop so, or is of lower degree. "
+                    f"The fit of order {request.order} is unstable, makes the loop so, or is degenerate. "
                     f"The load controller has order {option.order}."
                 )
             return option, True

@@ -15,7 +15,7 @@ class Stored(Schema):
 
     FINDINGS: ClassVar[tuple[str, ...]] = (
         "status", "stable", "reason", "nominal_stable", "robust_tests", "peaks", "deviation", "metrics",
-        "converges", "bandwidth", "convergence", "mse",
+        "converges", "bandwidth", "convergence", "mse", "margins",
     )  # fmt: skip
 
     kind: Label

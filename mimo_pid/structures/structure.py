@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import dataclasses
 import os
+import time
 from collections.abc import Mapping
 from typing import Any
+
+import numpy as np
 
 from ..errors import InputError, choice, located, suggestion
 from ..files import load_controller, load_plant, read_document
@@ -13,7 +16,7 @@ from ..files.documents import without_format
 from ..models import Plant
 from ..results import printable
 from ..simulation.diagram import held_diagram
-from .batch import Batch
+from .batch import OPTIONS
 from .decoupling import decoupling
 from .factored import Factored, Matrix, as_plant, factored, lasting, without
 from .inverse import MOST_ORDER
@@ -24,8 +27,8 @@ from .robust import weight
 from .single import cascade, two_dof
 
 KINDS = tuple(TITLES)
-_REDUCTIONS = ("auto", "none", "pade", "factor", "pid")
-_BATCH = ("learning_gain", *(field.name for field in dataclasses.fields(Batch)))
+_REDUCTIONS = ("auto", "none", "pade", "factor", "refit", "pid")
+_BATCH = ("learning_gain", *OPTIONS)
 _REDUCED = ("lambda_f", "reduction", "order", "cancel", "ramp", "tf")
 _TAKES = {
     "two-dof": _REDUCED,
@@ -54,6 +57,7 @@ def structure(
     tf: float | None = None,
     input_uncertainty: Any = None,
     output_uncertainty: Any = None,
+    margins: bool = False,
     time_limit: float = 60.0,
     **batch: Any,
 ) -> Structure:
@@ -66,36 +70,38 @@ def structure(
         intermediate and a final output; "imc", "decoupler" or "decoupler-two-dof" for a stable square plant;
         "learning" for a batch process.
     plant, actual
-        The model to design for, and a different plant to check the design on. Anything that `load_plant` takes.
+        The model to design for, and a different plant to check the design on, as `load_plant` takes them.
     lambda_c, lambda_f
-        The time constants of the set-point response and of the load response: one number, or one a loop. In a
-        cascade lambda_f is that of the inner loop, followed by the outer one if it has three degrees of freedom.
-        For "learning" they belong to the first run and to the later ones.
+        The time constants of the set-point response and of the load response: one number, or one a loop. In
+        a cascade lambda_f is that of the inner loop, followed by the outer one if there are three degrees of
+        freedom. For "learning" they belong to the first run and to the later ones.
     detune
-        A factor on every lambda, given or default. Above 1 is slower and more robust.
+        A factor on every lambda, given or default. Above 1 is slower.
     reduction, order
-        How a controller that cannot run exactly is made rational: "pade" fits all of it, "factor" only its
-        irrational factor, and "pid" gives the load controller as a PID with the filter `tf`. "none" insists on
-        the exact one, and "auto" takes it where it exists. `order` is the degree of the fit's denominator; by
-        default the best stable fit is taken.
+        How a controller that cannot run exactly is made rational. "pade" fits all of it, "factor" only its
+        irrational factor, "refit" improves a decoupler's "pade" by least squares, and "pid" gives the load
+        controller as a PID with the filter `tf`. "none" insists on the exact one, and "auto" takes it where
+        it exists. `order` is the degree of the fit's denominator; by default the best stable fit is taken.
     cancel, ramp
         The time constants of slow lags, in the plant or in a load, to keep out of the load response; and
         whether ramp loads must leave no offset.
     input_uncertainty, output_uncertainty
         Multiplicative errors for the robust-stability tests, such as "(s + 0.2)/(s + 1)", or one a signal.
+    margins
+        Whether the tables and the JSON show the margins too. The attribute `margins` always has them.
     time_limit
         Seconds after which a stability test says that it cannot tell.
     **batch
-        For "learning": `learning_gain` (kc), `runs`, `duration`, `trajectory` (pairs of time and value, joined
-        by lines), `smoothing` (its lag), `load` (pairs of time and size, through Gd or else at the input),
-        `limits` of the input, `noise` (standard deviation), `cutoff` (of the zero-phase filter, in radians a
-        unit of time), `delay_range` (the dead time of each run is drawn from it) and `seed`.
+        For "learning": `learning_gain` (kc), `runs`, `duration`, `trajectory` (pairs of time and value,
+        joined by lines), `smoothing` (lags on it), `load` (pairs of time and size, through Gd or else at the
+        input), `limits` of the input, `noise` (standard deviation), `cutoff` (the frequency above which
+        nothing is learned; infinite for none), `delay_range` (each run's dead time is drawn from it), `seed`.
 
     Examples
     --------
     >>> result = structure("imc", "wood_berry", lambda_c=[2, 4])
-    >>> result.stable, str(result.target[0].elements[1][1])
-    (True, 'exp(-3 s) / (4 s + 1)')
+    >>> result.stable, result.target[0].elements[1][1].delay
+    (True, 3.0)
     >>> structure("two-dof", "exp(-5s)/s", lambda_f=3, reduction="pid").pid.kp.round(4).tolist()
     [[0.2576]]
     """
@@ -108,12 +114,12 @@ def structure(
         raise InputError(
             "tf goes with reduction 'pid', and order with 'pade' or 'factor'. Change or drop it."
         )
-    model = load_plant(plant)
+    model, seconds = load_plant(plant), positive("time_limit", time_limit)
     request = Request(
         kind, model, _minimal(model), lambda_c, lambda_f, positive("detune", detune), reduction,
         None if order is None else whole("order", order, 1, MOST_ORDER),
-        () if cancel is None or cancel in ((), []) else tuple(positives("cancel", cancel)), bool(ramp),
-        None if tf is None else positive("tf", tf), positive("time_limit", time_limit),
+        () if cancel is None or not np.size(cancel) else tuple(positives("cancel", cancel)), bool(ramp),
+        None if tf is None else positive("tf", tf), time.monotonic() + seconds,
     )  # fmt: skip
     if not 1e-3 <= request.detune <= 1e3 or len(request.cancel) > 3:
         raise InputError("detune goes from 0.001 to 1000, and cancel takes up to 3 lags. Give less.")
@@ -121,15 +127,15 @@ def structure(
     made = learning(request, batch) if kind == "learning" else method(request)
     result = (Learning if kind == "learning" else Structure)(
         kind, made.settings, tuple(map(tuple, made.zeros)), tuple(made.notes), made.pid, made.controller,
-        tuple(map(as_plant, made.target)), _errors(model, input_uncertainty, output_uncertainty), model, model,
-        request.time_limit,
+        tuple(map(as_plant, made.target)), _errors(model, input_uncertainty, output_uncertainty),
+        model, model, max(request.time_limit, seconds / 4), bool(margins),
     )  # fmt: skip
     return result if actual is None else result.on(actual)
 
 
 def load_structure(
     source: Any, *, actual: Any = None, input_uncertainty: Any = None, output_uncertainty: Any = None,
-    time_limit: float = 60.0,
+    margins: bool = False, time_limit: float = 60.0,
 ) -> Structure:  # fmt: skip
     """A saved structure, with its blocks as stored. Its verdict and findings are computed anew.
 
@@ -137,7 +143,7 @@ def load_structure(
     ----------
     source
         The path of a saved `structure` result, or its dict.
-    actual, input_uncertainty, output_uncertainty, time_limit
+    actual, input_uncertainty, output_uncertainty, margins, time_limit
         As in `structure`. By default the plant and the errors are the saved ones.
 
     Examples
@@ -153,7 +159,9 @@ def load_structure(
     else:
         result = source if isinstance(source, Structure) else _restored(source)
     errors = {**result.uncertainty, **_errors(result.model, input_uncertainty, output_uncertainty)}
-    result = dataclasses.replace(result, uncertainty=errors, time_limit=positive("time_limit", time_limit))
+    result = dataclasses.replace(
+        result, uncertainty=errors, time_limit=positive("time_limit", time_limit), show_margins=bool(margins)
+    )
     return result if actual is None else result.on(actual)
 
 

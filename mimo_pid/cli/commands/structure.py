@@ -29,8 +29,8 @@ Kind = Annotated[
     typer.Argument(
         metavar="KIND",
         help="One loop: two-dof, learning. Intermediate and final output: cascade, cascade-overall, "
-        "cascade-three-dof. Square plant: imc, decoupler, decoupler-two-dof. Or saved, with a saved structure "
-        "as PLANT.",
+        "cascade-three-dof. Square plant: imc, decoupler, decoupler-two-dof. Or saved, with a saved "
+        "structure as PLANT.",
     ),
 ]
 
@@ -45,7 +45,7 @@ def command(
     ] = None,
     detune: Annotated[Number, _option("--detune", "FACTOR", "Multiply every lambda.")] = None,
     reduction: Annotated[
-        Text, _option("--reduction", "auto|none|pade|factor|pid", "How to make the controller rational.")
+        Text, _option("--reduction", "FORM", "auto, none, pade, factor, refit or pid.")
     ] = None,
     order: Annotated[Count, _option("--order", "N", "The order of the fit.")] = None,
     cancel: Annotated[
@@ -60,15 +60,16 @@ def command(
     output_uncertainty: Annotated[
         list[str] | None, _option("--output-uncertainty", "FORMULA", "Likewise for the outputs.")
     ] = None,
+    margins: Annotated[bool, typer.Option("--margins", help="Add gain, phase and delay margins.")] = False,
     learning_gain: Annotated[Number, _batch("--learning-gain", "KC", "the gain of the later runs.")] = None,
     runs: Annotated[Count, _batch("--runs", "N", "how many batches.")] = None,
     duration: Annotated[Number, _batch("--duration", "TIME", "the length of a batch.")] = None,
     trajectory: Annotated[Text, _batch("--trajectory", "TIME:VALUE,...", "points, joined by lines.")] = None,
-    smoothing: Annotated[Number, _batch("--smoothing", "TIME", "a lag on the trajectory.")] = None,
+    smoothing: Annotated[Text, _batch("--smoothing", "TIME,...", "lags on the trajectory.")] = None,
     load: Annotated[Text, _batch("--load", "TIME:SIZE,...", "load steps that every batch meets.")] = None,
     limits: Annotated[Text, _batch("--limit", "LOW:HIGH", "the limits of the input.")] = None,
     noise: Annotated[Number, _batch("--noise", "STD", "measurement noise.")] = None,
-    cutoff: Annotated[Number, _batch("--cutoff", "RAD/TIME", "filter the stored signals above this.")] = None,
+    cutoff: Annotated[Number, _batch("--cutoff", "RAD/TIME", "learn only below this; inf for all.")] = None,
     delay_range: Annotated[Text, _batch("--delay-range", "LOW:HIGH", "each batch's dead time.")] = None,
     seed: Annotated[Count, _batch("--seed", "N", "the seed of noise and dead times.")] = None,
     time_limit: TimeLimit = None,
@@ -93,12 +94,12 @@ def command(
     def compute() -> Result:
         other = None if actual is None else load_plant(actual)
         if kind.casefold() != "saved":
-            return structure(kind, plant, actual=other, **checks, **tuning)
+            return structure(kind, plant, actual=other, margins=margins, **checks, **tuning)
         if tuning:
             raise InputError(
                 f"A saved structure keeps its tuning. Drop {next(iter(tuning))}, or design anew."
             )
-        return load_structure(plant, actual=other, **checks)
+        return load_structure(plant, actual=other, margins=margins, **checks)
 
     if out is not None and Path(out).suffix.lower() in (".mat", ".npz"):
         raise InputError(f"{out}: A structure has several blocks. Save it as .json or .toml.")
