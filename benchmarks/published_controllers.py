@@ -33,6 +33,7 @@ class Contest:
     default: float
     refined: float
     level: float
+    derivative: bool
 
 
 def load_iae(plant: Plant, controller: PID | None) -> float:
@@ -60,13 +61,14 @@ def contests(name: str) -> Iterator[Contest]:
         best, theirs = refine_iae(first), load_iae(plant, K)
         level = max(getattr(best.peaks, key) / peak for key, peak in peaks.items()) if best.ok else np.nan
         default, refined = (load_iae(plant, x.controller) / theirs for x in (first, best))
-        yield Contest(name, label, peaks, theirs, default, refined, level)
+        yield Contest(name, label, peaks, theirs, default, refined, level, bool(K.kd.any()))
 
 
 def main() -> None:
     by_plant = [list(contests(name)) for name in sys.argv[1:] or TABLE_5_7]
     every = [x for group in by_plant for x in group]
     best = [min(group, key=lambda x: x.iae) for group in by_plant]
+    best_pi = [min((x for x in group if not x.derivative), key=lambda x: x.iae) for group in by_plant]
     print(
         "## Against the published controllers\n\n"
         "For each controller of Wang et al., Table 5.7, `design` gets the same non-zero gains and derivative "
@@ -96,7 +98,11 @@ def main() -> None:
             round(float(np.exp(np.log(ratios).mean())), 3),
             round(float(ratios.max()), 3),
         ]
-        for against, group in (("The best on each plant", best), ("All", every))
+        for against, group in (
+            ("The best on each plant", best),
+            ("The best PI on each plant", best_pi),
+            ("All", every),
+        )
         for goal, ratios in (
             ("default", np.array([x.default for x in group])),
             ("IAE", np.array([x.refined for x in group])),
@@ -104,7 +110,9 @@ def main() -> None:
     ]
     print(table(["Against", "Goal", "Wins", "Geometric mean of the ratio", "Worst ratio"], summary))
     print(
-        f"\nWith the IAE goal, the highest peak is {max(x.level for x in every):.5f} times the published one."
+        f"\nWith the IAE goal, the highest peak is {max(x.level for x in every):.5f} times the published "
+        "one. The published PIDs have an ideal derivative, here filtered with tf = 0.01. Their huge Mq, "
+        "and for some a high Ms, leave the optimizer much room, so the PI rows are the stricter test."
     )
 
 

@@ -159,14 +159,13 @@ class _Run:
         if name.endswith("-iae"):
             return refine_iae(self._optimize(name.removesuffix("-iae")), time_limit=self.remaining)
         if name not in self.optimized:
-            free: Any = "full"
+            options = self.options | {"method": "ilmi" if name == "ilmi" else "auto", "uncertainty": "none"}
             if name == "auto-diagonal":
                 if self.plant.shape == (1, 1):
                     raise InputError("With one loop it is the same as the full design.")
-                free = np.eye(self.plant.shape[1])[:, self.pairs] if self.pairs else "diagonal"
-            method = "ilmi" if name == "ilmi" else "auto"
+                options |= {"structure": "diagonal", "pairing": self.pairs}
             mt = {"mt": self.limits["ms"]} if self.limits.get("ms", 0) > 1.4 else {}
-            self.optimized[name] = design(self.plant, structure=free, method=method, **self.options, **mt)
+            self.optimized[name] = design(self.plant, **options, **mt)
         return self.optimized[name]
 
     def _structure(self, kind: str) -> Trial:

@@ -6,7 +6,8 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
@@ -15,10 +16,9 @@ from threadpoolctl import threadpool_limits
 from ..analysis import Analysis, analyze
 from ..errors import InputError, choice
 from ..models import PID, Array
+from ..results import Block, Table
 from .integrals import ErrorModel, Point
 from .result import Design
-
-D = TypeVar("D", bound=Design)
 
 _ROUNDS = 10
 _ITERATIONS = 60
@@ -27,10 +27,28 @@ _MARGIN = 1e-4  # below each bound, so that the exact peaks need no tolerance
 _SETTLED = 1e-3
 
 
+_GOALS = {"load": "iae", "setpoint": "setpoint-iae"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class IaeDesign(Design):
+    """A design whose `objective` is an IAE, and whose `specification.goal` is "iae" or "setpoint-iae"."""
+
+    def blocks(self) -> list[Block]:
+        label = f"Objective: {'load' if self.specification.goal == 'iae' else 'set-point'} IAE"
+        plain = dataclasses.replace(self, specification=dataclasses.replace(self.specification, goal="load"))
+        return [
+            dataclasses.replace(block, rows=[*block.rows[:-1], [label, *block.rows[-1][1:]]])
+            if isinstance(block, Table) and block.title.startswith("Specification")
+            else block
+            for block in Design.blocks(plain)
+        ]
+
+
 def refine_iae(
-    start: D, response: str = "load", *, time_limit: float | None = None,
+    start: Design, response: str = "load", *, time_limit: float | None = None,
     progress: Callable[[str], None] | None = None,
-) -> D:  # fmt: skip
+) -> Design:  # fmt: skip
     """The design with the least IAE that a local search finds from `start`, and never a higher one.
 
     The free gains, the filter and the bounds on S, T and KS stay those of `start.specification`, and every
@@ -49,6 +67,7 @@ def refine_iae(
         return start
     if not isinstance(start.controller, PID) or start.specification.ms == math.inf:
         raise InputError("The IAE can be lowered only for a PID that was designed under a bound on ms.")
+    _refuse_further_demands(start)
     began = time.monotonic()
     with threadpool_limits(1):
         search = _Search(
@@ -65,7 +84,29 @@ def refine_iae(
     changes: dict[str, Any] = {"objective": search.least, "seconds": start.seconds + time.monotonic() - began}
     if found := search.best:
         changes |= {key: getattr(found, key) for key in ("controller", "peaks", "peak_frequencies", "reason")}
-    return dataclasses.replace(start, status=status, **changes)
+        changes |= {"worst": dataclasses.asdict(found.peaks), "checks": ()}
+    kept = {field.name: getattr(start, field.name) for field in dataclasses.fields(Design)}
+    spec = dataclasses.replace(start.specification, goal=_GOALS[response])
+    return IaeDesign(**kept | changes | {"status": status, "specification": spec})
+
+
+def _refuse_further_demands(start: Design) -> None:
+    """The search knows only S, T and KS of one model, and must not undo what else the start was made for."""
+    spec = start.specification
+    demands = {
+        "several models": spec.models,
+        "uncertainty": spec.uncertainty,
+        "integrity": spec.failures,
+        "coupling": spec.coupling < math.inf,
+        "disk_margin": spec.disk_margin,
+        "limits or signs of gains": spec.gain_limits is not None,
+        "sample_time": spec.sample_time,
+        "overshoot": spec.overshoot < math.inf,
+        "a measured response": start.plant.measured,
+    }
+    for name, demanded in demands.items():
+        if demanded:
+            raise InputError(f"The IAE goal cannot allow for {name}. Use the goal 'load'.")
 
 
 class _Search:

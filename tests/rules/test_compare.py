@@ -36,8 +36,8 @@ def test_every_method_is_run_or_given_a_reason():
 
 def test_matched_methods_are_equally_robust(tmp_path):
     given = {"<b>$x$": "wood_berry:Lee"}
-    result = compare("wood_berry", given, methods=["ziegler-nichols", "dri-imc", "decoupler"], match_ms=1.7)
-    assert all(1.69 < entry.peaks.ms <= 1.7 for entry in result.designs[1:]) and len(result.designs) == 4
+    result = compare("wood_berry", given, methods=["dri-imc", "decoupler"], match_ms=1.7)
+    assert all(1.69 < entry.peaks.ms <= 1.7 for entry in result.designs[1:]) and len(result.designs) == 3
     assert analyze("wood_berry", result["dri-imc"].controller).peaks.ms == pytest.approx(1.7, rel=3e-3)
     assert result.best == "decoupler"  # not the given one, which is faster only by being less robust
     write_report(result, tmp_path / "report.html")

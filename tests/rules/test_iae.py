@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from mimo_pid import PID, analyze, design, load_controller, load_plant, simulate
+from mimo_pid import PID, InputError, analyze, design, load_controller, load_plant, simulate
 from mimo_pid.models import choose_scaling
 from mimo_pid.tuning.iae import refine_iae
 from mimo_pid.tuning.integrals import ErrorModel
@@ -63,3 +63,17 @@ def test_the_start_comes_back_when_time_is_up():
     start = design("exp(-s)/(8s+1)", terms="pi")
     result = refine_iae(start, "setpoint", time_limit=0)
     assert result.status == "time_limit" and result.controller is start.controller
+
+
+def test_an_unstable_plant_and_the_printed_result():
+    start = design("exp(-0.2s)/(s-1)", ms=2.5, scaling="none")
+    result = refine_iae(start)
+    assert analyze(result.plant, result).stable and "Objective: load IAE" in str(result)
+    assert result.objective == pytest.approx(simulated(result.plant, result, "load", 40), rel=3e-3)
+    assert result.objective < 1.001 * simulated(result.plant, start, "load", 40)
+
+
+@pytest.mark.parametrize("demand", [{"sample_time": 0.5}, {"signs": "auto"}])
+def test_further_demands_are_refused_and_not_dropped(demand):
+    with pytest.raises(InputError, match="cannot allow for"):
+        refine_iae(design("exp(-s)/(8s+1)", terms="pi", **demand))

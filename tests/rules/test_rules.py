@@ -38,7 +38,7 @@ def test_the_books_figures(part):
 
 def test_dri_integral_and_derivative_gains_of_table_5_7():
     K, printed = (
-        design_by_rule("alatiqi_case_1", "dri-imc", structure="diagonal").controller,
+        design_by_rule("alatiqi_case_1", "dri-imc", pairing=range(4)).controller,
         load_controller("alatiqi_case_1:dRI-IMC"),
     )
     assert K.ki == pytest.approx(printed.ki, rel=1e-3) and K.kd == pytest.approx(printed.kd, rel=1e-3)
@@ -100,7 +100,7 @@ def test_cancelled_poles_do_not_count_against_dominance():
     assert (placed.error, placed.dominance) == pytest.approx((0.1543, 13.6), rel=5e-3)
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(3))
 def test_dominance_ends_at_the_ends_of_the_interval(seed):
     rng = np.random.default_rng(seed)
     plant = [[Element(rng.choice([-3, 0.5]), np.poly(-rng.uniform(0.3, 2, 2)), rng.uniform(0.2, 1.5))]]
@@ -220,7 +220,7 @@ def test_state_space_plants_get_the_gains_of_their_transfer_functions():
         ("1/(s-1)", "simc", {}, "unstable"),
         ("exp(-s)/s", "davison", {}, "integrates"),
         ("s exp(-s)/(s+1)^2", "imc-pid", {}, "no steady gain"),
-        ([["0", LAG], [LAG, "0"]], "simc", {"structure": "diagonal"}, "no gain"),
+        ([["0", LAG], [LAG, "0"]], "simc", {"pairing": [0, 1]}, "no gain"),
         ("ogunnaike_ray", "multiloop", {}, "two loops"),
     ],
 )

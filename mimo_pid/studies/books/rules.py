@@ -160,7 +160,8 @@ def multiloop() -> Iterator[Row]:
 
 def _run(plant: Any, method: str, tf: float | None = 0.0, **options: Any) -> RuleDesign:
     """A rule as in the books: the plant's own pairing, and an ideal derivative."""
-    return design_by_rule(plant, method, structure="diagonal", tf=tf, **options)
+    options.setdefault("pairing", list(range(load_plant(plant).shape[0])))
+    return design_by_rule(plant, method, tf=tf, **options)
 
 
 def _pid(result: RuleDesign) -> PID:

@@ -78,8 +78,8 @@ def design_by_rule(
     ms, mt, mq
         Bounds on the peaks of S, T and KS. If any is given, the knob moves until the first one is reached.
     pairing, structure
-        The input (index or name) of each output; by default the choice of `pair`. The structure "diagonal"
-        keeps the plant's order, and a mask with one entry for each output gives a pairing too.
+        The input (index or name) of each output; by default the choice of `pair`. A mask with one entry for
+        each output gives a pairing too. Otherwise the structure is the rule's own.
     terms
         "pid" or "pi": the most that the rule may use.
     tf
@@ -134,8 +134,6 @@ def design_by_rule(
         trial = match_knob(attempt, limits, began + (time_limit or math.inf)) if limits else attempt(1.0)
         spec = _specification(trial, G, terms, limits, scaling, scales)
         fields = _outcome(trial, G, scales)
-    if G.uncertainty:
-        fields["warnings"] += ("The rule and its check use the nominal model, without its uncertainty.",)
     return RuleDesign(
         **fields, seconds=time.monotonic() - began, method=method, specification=spec, plant=G,
         knob=trial.factor * dial, pairing=pairs,

@@ -41,16 +41,14 @@ def pairing_of(plant: Plant, pairing: Any, structure: Any, central: bool = False
     if m < p:
         raise InputError(f"The plant has {p} outputs but only {m} inputs. Drop an output or add an input.")
     if isinstance(structure, str):
-        structure = (
-            np.eye(m, p) if choice("structure", structure, ("full", "diagonal")) == "diagonal" else None
-        )
+        structure = None if choice("structure", structure, ("full", "diagonal")) == "full" else "diagonal"
     if central:
         if structure is not None and p > 1:
             raise InputError("The rule gives a full controller. Leave the structure out, or use 'blt'.")
         return None
     if pairing is not None:
         return parse_pairing(pairing, plant)
-    if structure is None:
+    if structure is None or isinstance(structure, str):
         return _recommended(plant)
     mask = (
         None
