@@ -47,7 +47,7 @@ def main() -> None:
         "The examples of Liu and Gao with the book's lambdas (chapter 8 with the defaults), and two 4x4 "
         "plants. The gap is the largest distance of any simulated output from its target after a unit "
         "set-point step, in scaled signals, so it includes cross-coupling and the simulator's own error. "
-        "Times are CPU seconds.\n"
+        "On jerome_ray_1992 the fit is part of the target. Times are CPU seconds.\n"
     )
     print(
         table(["Plant", "Structure", "Reduction", "Status", "Gap [%]", "Design", "Proof", "Simulation"], rows)

@@ -153,11 +153,11 @@ class Diagram(Result):
         if np.linalg.matrix_power(wires != 0, len(wires)).any() or not blocks:
             raise InputError("The equations hold a loop without a block, or no block at all. Mend them.")
         sums = np.linalg.inv(np.eye(len(wires)) - wires).round()
-        given, fed = np.kron(sums[:, : len(inputs)], np.eye(m)), np.kron(sums @ fed, np.eye(m))
+        given, made = np.kron(sums[:, : len(inputs)], np.eye(m)), np.kron(sums @ fed, np.eye(m))
         read = np.kron(np.eye(len(signals))[[signals.index(term.source) for term in blocks]], np.eye(m))
         u = slice(len(inputs) * m, (len(inputs) + 1) * m)
         every = append(*(self.parts[term.block].system for term in blocks))
-        return every.connect(read @ given, fed[u], read @ fed, given[u])
+        return every.connect(read @ given, made[u], read @ made, given[u])
 
     def blocks(self) -> list[Block]:
         rows = [

@@ -26,6 +26,7 @@ OPTIONS = (
 FILTER_ORDER = 4
 _STEPS = 2000
 _MOST_RUNS = 500
+_RUNAWAY = 1e50
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +129,7 @@ class Batch:
 
     def reference(self, time: Array) -> Array:
         """The set point, which is 0 before the first point and holds the last one."""
-        return np.interp(time, *self.trajectory.T, left=0.0)
+        return np.interp(time, self.trajectory[:, 0], self.trajectory[:, 1], left=0.0)
 
     def _wanted(self, step: float, count: int, delay: float = 0.0) -> Array:
         """The smoothed and delayed trajectory, with the model's inverse response, for each step."""
@@ -161,7 +162,8 @@ class Batch:
         """All the runs: the first under internal model control, and the others by `update`."""
         step, rng = self.duration / _STEPS, np.random.default_rng(self.seed)
         time = (np.arange(_STEPS) + 0.5) * step
-        wanted, inputs, outputs = self._wanted(step, _STEPS, delay), [], []
+        wanted, outputs = self._wanted(step, _STEPS, delay), []
+        inputs: list[Array] = []
         loads = np.zeros(_STEPS)
         for start, size in () if self.load is None else self.load:
             loads += size * np.clip((time - start) / step + 0.5, 0, 1)
@@ -183,10 +185,9 @@ class Batch:
                 )
             outputs.append(_filtered(G, step, inputs[-1]) + upset)
             seen = outputs[-1] + noise
-            if not np.abs(seen).max() < 1e50:
-                del inputs[-1], outputs[-1]
+            if not np.abs(seen).max() < _RUNAWAY:
                 break
-        y = np.array(outputs)
+        y = np.nan_to_num(outputs, nan=_RUNAWAY).clip(-_RUNAWAY, _RUNAWAY)
         return Runs(time, wanted, np.array(inputs), y, ((y - wanted) ** 2).mean(axis=1))
 
     def _first(self, gap: System, C: System, drive: Array) -> Array:

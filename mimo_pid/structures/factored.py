@@ -74,7 +74,7 @@ class Factored:
 
     def response(self, s: Array) -> Array:
         """The values at the complex points `s`."""
-        values = self.gain * np.exp(-self.delay * s)
+        values: Array = self.gain * np.exp(-self.delay * s)
         for roots, power in ((self.zeros, 1), (self.poles, -1)):
             for root in roots:
                 values = values * (1 - s / root if root else s) ** power

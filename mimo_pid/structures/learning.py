@@ -144,7 +144,10 @@ class Learning(Structure):
         if not (self.stable and self.convergence[0].passed):
             return False
         least = min(self.mse) if self.batch.delay_range is None else math.inf
-        return self.mse[-1] <= min(self.mse[0], 2 * least) + self.batch.floor
+        return (
+            len(self.mse) == self.batch.runs
+            and self.mse[-1] <= min(self.mse[0], 2 * least) + self.batch.floor
+        )
 
     @property
     def ok(self) -> bool:

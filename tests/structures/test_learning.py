@@ -39,7 +39,7 @@ def test_the_runs_agree_with_a_plain_discrete_simulation():
 
 def test_example_12_1_diverges_in_the_end_unless_it_has_a_cutoff():
     bare, filtered = (
-        structure("learning", "liu_example_12_1_model", **RAMP, cutoff=x) for x in ("inf", None)
+        structure("learning", "liu_example_12_1_model", **RAMP, cutoff=x, runs=15) for x in ("inf", None)
     )
     assert bare.stable and not bare.ok and "does not converge" in repr(bare)
     assert bare.mse[-1] / bare.mse[-2] == pytest.approx(1.218**2, rel=0.1)

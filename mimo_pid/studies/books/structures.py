@@ -52,8 +52,8 @@ def _one_input() -> Iterator[Row]:
         K = structure(kind, _plant(example), lambda_f=lag, reduction="pid").pid
         assert K is not None
         computed = K.kp[0, 0], 1 / K.ki[0, 0], K.kd[0, 0]
-        for name, *pair in zip(("kC", "τI", "τD"), printed, computed, strict=True):
-            yield Row(_source(example), f"{name} at λf = {np.ravel(lag)[-1]:g}", *map(float, pair))
+        for name, book, ours in zip(("kC", "τI", "τD"), printed, computed, strict=True):
+            yield Row(_source(example), f"{name} at λf = {np.ravel(lag)[-1]:g}", book, float(ours))
     fast = structure("two-dof", _plant("8.3"), lambda_f=0.4, reduction="pid", tf=0.01)
     ise = fast.simulate("u1", horizon=15).metrics[0].ise
     yield Row(_source("8.3"), "load ISE", 0.3098, ise, note="It needs τF = 0.01, not the printed 0.04.")
