@@ -38,7 +38,7 @@ def analyze_measured(plant: Plant, K: PID, scaling: Scaling) -> Analysis:
 
 
 def nyquist(plant: Plant, K: PID) -> Stability:
-    """The count of unstable poles from the turns of det(I + GK), on a mesh that is refined until they show."""
+    """The count of unstable poles from the turns of det(I + GK), on a mesh refined until they show."""
     check_fit(plant.shape, K.shape)
     data, eye = plant.model, np.eye(plant.shape[0])
     known = data.frequency[data.frequency > 0]

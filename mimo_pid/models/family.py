@@ -20,6 +20,7 @@ from .uncertainty import KINDS, Uncertainty
 
 # The values tried in each interval. A response is affine in a gain, but a delay or lag moves it on an arc.
 _LEVELS = (2, 9, 5)
+_RESONANT_LAGS = 17
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +59,9 @@ class Family:
     @cached_property
     def variants(self) -> Array:
         """Factors on [gain, delay, lag], of shape (3, outputs, inputs, variants)."""
-        widths = self.uncertainty.widths
-        levels = [np.linspace(-1, 1, n) if x.any() else [0.0] for x, n in zip(widths, _LEVELS, strict=True)]
+        widths, poles = self.uncertainty.widths, self.plant.poles
+        counts = (*_LEVELS[:2], _RESONANT_LAGS) if (poles.imag > 3 * np.abs(poles.real)).any() else _LEVELS
+        levels = [np.linspace(-1, 1, n) if x.any() else [0.0] for x, n in zip(widths, counts, strict=True)]
         factors = 1 + widths[..., None] * np.array(list(itertools.product(*levels))).T[:, None, None, :]
         factors[1] = np.maximum(factors[1], 0.0)
         return factors
@@ -67,15 +69,22 @@ class Family:
     def responses(self, w: Array) -> Array:
         """Each variant of each element, of shape (frequencies, outputs, inputs, variants)."""
         (gain, delay, lag), s, plant = self.variants, 1j * w[:, None, None, None], self.plant
-        G = plant.response(1j * w)[..., None] * gain * np.exp(-s * self.further_delay)
+        G = plant.response(1j * w)[..., None] * np.exp(-s * self.further_delay) * gain
         if plant.state_space:
             return G * np.exp(-s * (delay - 1) * plant.state_space.input_delay[:, None])
         for i, j in np.ndindex(plant.shape) if plant.elements else ():
             g, points = plant.model[i][j], s[:, 0, 0]
             lags = np.trim_zeros(g.den, "b")
-            G[:, i, j] *= np.polyval(lags, points) / np.polyval(lags, points * lag[i, j])
-            G[:, i, j] *= np.exp(-points * g.delay * (delay[i, j] - 1))
+            (a, by_lag), (b, by_delay) = (np.unique(x[i, j], return_inverse=True) for x in (lag, delay))
+            G[:, i, j] *= (np.polyval(lags, points) / np.polyval(lags, points * a))[:, by_lag]
+            G[:, i, j] *= np.exp(-points * g.delay * (b - 1))[:, by_delay]
         return G
+
+    def corners(self, count: int) -> Array:
+        """Seeded random members with every value at an end of its interval."""
+        p, m = self.plant.shape
+        signs = np.random.default_rng(0).choice((1.0, -1.0), (count, 3, 1 if self.tied else p, m, 1))
+        return (signs * self.variants).sum(axis=1).argmax(axis=3)
 
     def factors(self, choice: Array) -> Array:
         """The factors on [gain, delay, lag] of a member."""

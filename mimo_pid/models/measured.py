@@ -49,9 +49,9 @@ class Measured:
         for i, j in np.argwhere(np.abs(self._departure[0]) > _SETTLED):
             raise InputError(
                 f"G[{i}][{j}] has not settled at the lowest frequency, {self._w[0]:.4g}: its phase is "
-                f"{np.degrees(np.angle(self._G[0, i, j])):.0f}° and its slope {20 * self._slopes[0][i, j]:.0f} "
-                "dB a decade, so its steady gain and sign are unknown. Add lower frequencies, and check the "
-                "units of the phase."
+                f"{np.degrees(np.angle(self._G[0, i, j])):.0f}° and its slope "
+                f"{20 * self._slopes[0][i, j]:.0f} dB a decade, so its steady gain and sign are unknown. Add "
+                "lower frequencies, and check the units of the phase."
             )
 
     @property
@@ -166,8 +166,8 @@ class Measured:
         places = ", ".join(f"G[{i}][{j}]" for i, j in np.argwhere(self.integrators > 0))
         return (
             f"The plant is {len(self.frequency)} samples from {self.frequency[0]:.4g} to {self._w[-1]:.4g} "
-            f"rad/{time_unit or 'time unit'}. Assumed: it has no pole in the right half-plane; between samples "
-            "it is smooth, with no hidden resonance; below them each element settles to a real gain"
+            f"rad/{time_unit or 'time unit'}. Assumed: it has no pole in the right half-plane; between "
+            "samples it is smooth, with no hidden resonance; below them each element settles to a real gain"
             f"{f' ({places}: to an integrator)' * bool(places)}; above them it keeps its last slope and dead "
             "time."
         )

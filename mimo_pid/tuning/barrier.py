@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from ..models import Array
+from .adversary import UNSTABLE
 from .frequencies import halved, missed_peaks, near_poles, pruned, scan_grid, winds_differently
 from .merit import Derivatives, Merit, Point
 from .method import Budget, Iterates
@@ -46,7 +47,7 @@ def explore(
             if best is None or best is point:
                 yield point.x, refined
         if not (count or warm) and best is not None and not grid.problem.unlimited(best.x):
-            runs += turned(grid.problem, start, best.x)
+            runs += turned(grid.problem, start, best.x)[: 1 if grid.problem.families else None]
 
 
 def improve(problem: Problem, grid: Grid, start: Array, budget: Budget) -> Iterates:
@@ -97,7 +98,9 @@ def central_path(
                     pruned(merit.grid.joined(missed), x) if problem.families else merit.grid.joined(missed)
                 )
                 final = weight == weights[-1] < _SMOOTH[-1]
-                if level > 1 and point.c == 1:
+                if level >= UNSTABLE:
+                    x, refinements = earlier[-1], refinements + 4
+                elif level > 1 and point.c == 1:
                     x = _inside(finer, x, earlier, level - 1)
                 merit = Merit(finer, x)
                 if level * point.c - 1 > (3e-4 * outputs if final else 0.02):

@@ -76,7 +76,7 @@ def bounds_at(
 
 
 def balance(M: Array) -> Array:
-    """For each matrix, the d that makes diag(d) M / diag(d) least in the Frobenius norm (Osborne's method)."""
+    """For each matrix, the d that makes diag(d) M / diag(d) least in the Frobenius norm (Osborne)."""
     size = M.shape[-1]
     squares, d = (np.abs(M) ** 2 + 1e-8) * (1 - np.eye(size)), np.ones(M.shape[:2])
     for k in list(range(size)) * (0 if size == 1 else 1 if size == 2 else 12):

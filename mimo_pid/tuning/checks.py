@@ -20,7 +20,7 @@ from .bounds import balance
 from .problem import LOOSE, Problem
 from .specification import Specification
 
-_STARTS = 24  # of the last search for the worst case
+_STARTS = 16  # of the last search for the worst case
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +139,7 @@ def _coupling(plant: Plant, K: PID, scales: Scaling) -> tuple[float, float]:
 
 
 def _disk(plant: Plant, K: PID, scales: Scaling) -> tuple[float, float]:
-    """An upper bound on the structured singular value of S - I/2 at the outputs or inputs, and its frequency."""
+    """A bound on the structured singular value of S - I/2 at the outputs or inputs, and its frequency."""
     mesh = stability(plant, K).mesh
     w = mesh[mesh > 0]
 

@@ -10,6 +10,8 @@ from .refusals import delay_of_unstable_pole
 from .search import Outcome
 from .specification import Specification
 
+_FRAGILE = 4.0  # a peak of S
+
 
 def claims(found: Check, problem: Problem, spec: Specification) -> tuple[str, ...]:
     """What is proved, sampled and assumed beyond the check of one exact model."""
@@ -63,11 +65,14 @@ def relaxation_warnings(
     changes = ", ".join(
         f"{key} from {asked.all_limits[key]:.4g} to {used.all_limits[key]:.4g}" for key in used.relaxed
     )
-    mend = "" if used.free.all() else " More free gains, or other pairs of signals, may meet the defaults."
-    return (
-        f"No gains were found within the default bounds, so they were relaxed: {changes}. The least peaks found "
-        f"were {_listed({key: least[key] for key in used.relaxed})}; the bounds leave a little room above them.{mend}",
-    )
+    text = f"No gains were found within the default bounds, so they were relaxed: {changes}."
+    if peaks := {key: least[key] for key in used.relaxed if key != "mq"}:
+        text += f" The least peaks found were {_listed(peaks)}; the bounds leave a little room above them."
+    if not used.free.all():
+        text += " More free gains, or other pairs of signals, may meet the defaults."
+    if "ms" in used.relaxed and used.ms > _FRAGILE:
+        text += f" This loop is fragile: an error of {100 / used.ms:.2g} % in the model can destabilize it."
+    return (text,)
 
 
 def why_not(outcome: Outcome, problem: Problem, spec: Specification) -> str:
@@ -77,20 +82,23 @@ def why_not(outcome: Outcome, problem: Problem, spec: Specification) -> str:
         return f"the search {ending} before any gains met the bounds"
     if outcome.closest is not None:
         mend = "widen the limits on the gains" if problem.box is not None else "free more gains"
-        return f"no gains met the bounds; the closest had {_listed(outcome.closest.reached)}. Raise the bounds, or {mend}"
+        reached = _listed(outcome.closest.reached)
+        return f"no gains met the bounds; the closest had {reached}. Raise the bounds, or {mend}"
     demands = {
         "on every model": spec.models, "throughout the uncertainty": problem.families,
         "with loops in manual": spec.failures, "within the limits on the gains": problem.box is not None,
         "at this sample time": spec.sample_time,
     }  # fmt: skip
     also = " and ".join(words for words, asked in demands.items() if asked)
-    reason = f"no gains with integral action in this structure could be proved to stabilize the plant {also}".strip()
+    reason = "no gains with integral action in this structure could be proved to stabilize the plant"
+    reason = f"{reason} {also}".strip()
     rate, delay = delay_of_unstable_pole(problem.plant)
     if rate * delay > 0.5:
         return (
-            f"{reason}. Its dead time of {delay:.4g} is probably too long for its unstable pole at {rate:.4g}: "
-            f"their product is {rate * delay:.3g}, and for a single lag a PID needs less than 2, a PI less "
-            "than 1, and a filter or further lags less still. Shorten the dead time, or try a smaller tf"
+            f"{reason}. Its dead time of {delay:.4g} is probably too long for its unstable pole at "
+            f"{rate:.4g}: their product is {rate * delay:.3g}. For a single lag a PID needs less than 2 and "
+            "a PI less than 1, and less still with a filter or further lags. Shorten the dead time, or try "
+            "a smaller tf"
         )
     mends = ["Ask for less"] * bool(also) + ["pair the signals differently", "free more gains"] * (
         not spec.free.all()

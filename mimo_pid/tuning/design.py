@@ -70,16 +70,16 @@ def design(
         "full" (the default), "diagonal", a mask (inputs x outputs) with 1 for each free entry, or a dict of
         masks with the keys "kp", "ki" and "kd".
     pairing
-        The input of each output, such as "top=steam,bottom=reflux"; by default the choice of `pair`. Alone, it
-        makes the structure "diagonal". The gains keep the plant's order of inputs.
+        The input of each output, such as "top=steam,bottom=reflux"; by default the choice of `pair`.
+        Alone, it makes the structure "diagonal". The gains keep the plant's order of inputs.
     terms
         "pid", "pi" or "i".
     goal
         "setpoint", "load" (steps at the inputs) or "gd" (steps through the plant's `Gd`). By default
         "setpoint" for a stable plant and else "load".
     ms, mt, mq
-        Bounds on the peaks of S, T and KS; for a stable plant by default 1.4, 1.4 and 3/σmin(G(0)). `inf` lifts
-        mt or mq. A default that cannot be met is relaxed, with a warning. A bound that is given never is.
+        Bounds on the peaks of S, T and KS; for a stable plant by default 1.4, 1.4 and 3/σmin(G(0)). `inf`
+        lifts mt or mq. A default that cannot be met is relaxed, with a warning. A given bound never is.
     tf
         The time constant of the derivative filter; by default a tenth of the fastest likely loop's.
     scaling
@@ -147,10 +147,10 @@ def design(
             outcome = search.run(improve, None if start is None else _start(search.problem, start))
             if outcome.status != "not_found" or outcome.closest is None or attempt == _RELAXATIONS:
                 break
-            looser, least = _relaxed(spec, outcome.closest.reached), outcome.closest.reached
+            looser = _relaxed(spec, outcome.closest.reached, not search.problem.settles)
             if looser is None:
                 break
-            spec = looser
+            spec, least = looser, outcome.closest.reached
         fields = _fields(search, improve, outcome, relaxation_warnings(asked, spec, least))
     if uncertainty is None and search.problem.families:
         mend = f" {WITHOUT_UNCERTAINTY}"
@@ -205,19 +205,21 @@ def _start(problem: Problem, start: Any) -> Array:
     stable = all(stability(case.plant, K).stable for case in problem.cases if case.intact)
     if not stable or np.linalg.matrix_rank(problem.gains(x)[1]) < problem.outputs:
         raise InputError(
-            f"The start, with only the free gains and tf = {problem.tf:.4g}, must stabilize the plant and have "
-            "integral action on every output. Give another, or leave it out."
+            f"The start, with only the free gains and tf = {problem.tf:.4g}, must stabilize the plant and "
+            "have integral action on every output. Give another, or leave it out."
         )
     return x
 
 
-def _relaxed(spec: Specification, peaks: dict[str, float]) -> Specification | None:
+def _relaxed(spec: Specification, peaks: dict[str, float], unstable: bool) -> Specification | None:
     """The specification with room for these peaks in the bounds that the user left open, if any is short."""
     short: dict[str, Any] = {
         key: float(f"{limit * _RUNG ** math.ceil(math.log(_ROOM * peaks[key] / limit, _RUNG)):.3g}")
         for key, limit in spec.all_limits.items()
         if key in spec.picked and limit < peaks.get(key, 0.0) < math.inf
     }
+    if "mq" in short and "mq" not in spec.relaxed and unstable:  # effort gives way before robustness does
+        short = {"mq": float(f"{3 * short['mq']:.3g}")}
     relaxed = tuple(dict.fromkeys((*spec.relaxed, *short)))
     return dataclasses.replace(spec, relaxed=relaxed, **short) if short else None
 
@@ -233,8 +235,8 @@ def _fields(search: Search, improve: Method, outcome: Outcome, warnings: tuple[s
         found, K, worst["overshoot"], change = limit_overshoot(search, improve, found)
         if worst["overshoot"] > spec.overshoot + FLAT:
             reason = (
-                f"set-point weights and a slower loop brought the overshoot down to {worst['overshoot']:.3g} % "
-                "only. Allow more overshoot"
+                f"set-point weights and a slower loop brought the overshoot down to "
+                f"{worst['overshoot']:.3g} % only. Allow more overshoot"
             )
             status = "time_limit" if search.budget.expired else "not_found"
             return nothing | {"status": status, "reason": reason, "warnings": warnings}
@@ -254,7 +256,8 @@ def _fields(search: Search, improve: Method, outcome: Outcome, warnings: tuple[s
         "status": status, "controller": K, "stable": True, "peaks": nominal.peaks,
         "peak_frequencies": nominal.peak_frequencies, "objective": problem.performance(found.x, spec.scales),
         "reason": nominal.reason, "warnings": warnings + nominal.warnings, "worst": worst,
-        "worst_case": _worst_case(found, spec), "checks": found.trials, "claims": claims(found, problem, spec),
+        "worst_case": _worst_case(found, spec), "checks": found.trials,
+        "claims": claims(found, problem, spec),
     }  # fmt: skip
 
 

@@ -115,7 +115,7 @@ def pruned(grid: Grid, x: Array) -> Grid:
 
 
 def near_poles(grid: Grid, S: Array) -> tuple[Array, Array]:
-    """The middles of the intervals over which det S turns fast, as beside a closed-loop pole, and their cases."""
+    """The middles and cases of the intervals over which det S turns fast, as beside a closed-loop pole."""
     w, turn = grid.w, np.linalg.slogdet(S[:, :, : len(grid)].transpose(2, 0, 1))[0]
     fast = np.abs(np.angle(turn[1:] / turn[:-1])) > 0.5 + 0.1 * len(S)
     fast &= grid.neighbors & (w[:-1] < 10) & (w[1:] > w[:-1] * (1 + 1e-6))

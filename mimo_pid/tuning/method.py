@@ -34,6 +34,6 @@ Method = Callable[[Problem, Grid, Array, Budget], Iterates]
 
 It returns True once it has converged, and False if it stalls or the budget expires. `start` stabilizes the
 plant and, for every method but the barrier method, meets the bounds on `grid`. The caller shows progress,
-handles Ctrl-C, checks the gains on the exact plant, and calls again with a finer grid where a peak lay between
-the frequencies.
+handles Ctrl-C, checks the gains on the exact plant, and calls again with a finer grid where a peak lay
+between the frequencies.
 """

@@ -153,7 +153,7 @@ class Problem:
         return float(1 / least.min()) if least.min() > 0 else np.inf
 
     def performance(self, x: Array, scales: Scaling, coarse: bool = False) -> float:
-        """The goal alone, for the worst model, in the plant's time unit and in signals divided by `scales`."""
+        """The goal alone, for the worst model, in the plant's time and in signals divided by `scales`."""
         intact = [k for k, case in enumerate(self.cases) if case.intact]
         if self.goal == "setpoint":
             return float(1 / np.linalg.svd(self.integral(x)[intact], compute_uv=False).min() / self.rate)
@@ -164,7 +164,7 @@ class Problem:
         )
 
     def disturbance(self, w: Array, G: Array) -> Array:
-        """A square B with the size of the goal's loads in each direction. A little of G fills those left out."""
+        """A square B with the loads' size in each direction. A little of G fills those that Gd lacks."""
         B = (
             G
             if self.goal == "load"
@@ -192,7 +192,7 @@ class Problem:
         """Whether the loop is so much faster than the plant that nothing seems to limit its speed."""
         if self.goal == "setpoint":
             return self.objective(x) * self.headroom < 0.01
-        return np.linalg.svd(self.gains(x)[1], compute_uv=False)[-1] > 100 * self.headroom**2
+        return np.linalg.svd(self.gains(x)[1], compute_uv=False)[-1] > 1e4 * self.headroom**2
 
     def grid(self, w: Array, cases: list[int] | None = None) -> Grid:
         """The problem at the positive frequencies `w`, for the given cases or else all."""

@@ -68,8 +68,8 @@ def check_alike(first: Plant, other: Plant) -> None:
     """Refuse a further model that is not of the same process."""
     if other.shape != first.shape:
         raise InputError(
-            "It has {} outputs and {} inputs, but the first model has {} and {}. One controller needs the same "
-            "signals in every model.".format(*other.shape, *first.shape)
+            "It has {} outputs and {} inputs, but the first model has {} and {}. One controller needs "
+            "the same signals in every model.".format(*other.shape, *first.shape)
         )
     if first.time_unit and other.time_unit and first.time_unit != other.time_unit:
         raise InputError(
@@ -121,9 +121,9 @@ def check_family(family: Family) -> None:
     for _ in range(20):
         low, high = ((low + high) / 2, high) if regular((low + high) / 2) else (low, (low + high) / 2)
     raise InputError(
-        f"The determinant of G(0) changes sign within the uncertainty ({family.uncertainty}), so no controller "
-        f"with integral action is stable for every such plant. It first does so at a gain uncertainty of "
-        f"{100 * low * widths.max():.3g} %; stay well below that."
+        f"The determinant of G(0) changes sign within the uncertainty ({family.uncertainty}), so no "
+        "controller with integral action is stable for every such plant. It first does so at a gain "
+        f"uncertainty of {100 * low * widths.max():.3g} %; stay well below that."
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import KW_ONLY, dataclass, field
 
 from ..analysis import Peaks, sensitivity_chart
@@ -33,7 +34,7 @@ class Design(Result):
     objective are of the signals divided by `specification.scales`.
 
     `peaks` are those of the first model. `worst` has the worst value of each bound over the `checks`, which
-    are all the plants that were checked exactly, and `worst_case` is the most harmful one that was found within
+    are all the plants that were checked exactly, and `worst_case` is the most harmful one found within
     an uncertainty. `claims` say what is proved, sampled or assumed.
     """
 
@@ -112,13 +113,11 @@ class Design(Result):
     def _trials(self) -> list[Block]:
         if len(self.checks) < 2:
             return []
-        rows = [
-            [
-                "worst found: " * (trial.kind == "worst_case") + trial.name, trial.stable,
-                trial.reached.get("ms", trial.reached.get("failure_ms")), *map(trial.reached.get, ("mt", "mq")),
-            ]
-            for trial in sorted(self.checks, key=lambda x: (x.kind == "failure") * x.reached.get("failure_ms", 1) ** -1)
-        ]  # fmt: skip
+        rows = []
+        for trial in sorted(self.checks, key=lambda x: 1 / x.reached.get("failure_ms", math.inf)):
+            name = "worst found: " * (trial.kind == "worst_case") + trial.name
+            peaks = {"ms": trial.reached.get("failure_ms")} | trial.reached
+            rows.append([name, trial.stable, *map(peaks.get, LABELS)])
         title = "Cases" + f" (the first {_MOST_TRIALS})" * (len(rows) > _MOST_TRIALS)
         return [Table(title, ["", "Stable", "S", "T", "KS"], rows[:_MOST_TRIALS])]
 

@@ -203,7 +203,7 @@ class Search:
         return next((y for y in ranked if grid.levels(y).max() < 1 + TOLERANCE / 30), None)
 
     def _check_trail(self) -> None:
-        """Check the most promising gains passed on the way, stepping back by as much as a peak is too high."""
+        """Check the most promising gains passed on the way, stepping back by the excess of their peaks."""
         if not self.trail:
             return
         problem, start = self.problem, self.trail[0]

@@ -127,8 +127,8 @@ def specify(
         )
     return Specification(
         structure, terms, ms, mt, mq, tf if free[2].any() else 0.0, scaling, scales, free,
-        picked + ("failure_ms",) * bool(most), goal=_goal(every, goal), pairing=pairs, models=tuple(every[1:]),
-        uncertainty=every[0].uncertainty, failures=most,
+        picked + ("failure_ms",) * bool(most), goal=_goal(every, goal), pairing=pairs,
+        models=tuple(every[1:]), uncertainty=every[0].uncertainty, failures=most,
         failure_ms=max(_FAILURE_PEAK, 1.5 * ms) if most else math.inf,
         gain_limits=gain_box(plant, free, gain_limits, signs), sample_time=h,
         **_further_bounds(every, coupling, disk_margin, overshoot),
@@ -210,8 +210,8 @@ def _goal(models: list[Plant], goal: str | None) -> str:
         ]
         if needed[0] > 10 * needed[1] or foreign:
             raise InputError(
-                "Gd has an integrator or unstable pole that the plant lacks, so no PID brings the error back to "
-                "zero. Give Gd a lag in its place."
+                "Gd has an integrator or unstable pole that the plant lacks, so no PID brings the error "
+                "back to zero. Give Gd a lag in its place."
             )
     return goal
 

@@ -11,6 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from ..models import Array
 from .frequencies import log_spaced, resonances
 from .problem import Problem
+from .refusals import corner_gains
 
 
 def starts(problem: Problem) -> list[Array]:
@@ -22,24 +23,41 @@ def starts(problem: Problem) -> list[Array]:
         log_spaced(rates.min() * 1e-7, max(rates.max(), 1) * 10, 6), resonances(problem, np.arange(-1, 2))
     ]
     changes = [(problem.response(w, k) - G0) / w[:, None, None] for k, G0 in enumerate(problem.steady)]
+    corners = [
+        problem.scaling.plant(G0) for _, family in problem.families for G0 in corner_gains(family)[:64]
+    ]
     found: list[tuple[float, Array]] = []
     for Ki in _candidates(problem):
         loops = _loops(problem, Ki)
         if loops is None:
             continue
-        eps, worst = np.inf, 1.0
-        for loop, change in zip(loops, changes, strict=True):
+        eps, peaks = np.inf, [_slow_peak(loop) for loop in loops]
+        for loop, peak, change in zip(loops, peaks, changes, strict=True):
             # The loop with G(0) for G is stable, with a sensitivity of at most `peak`. By the small-gain
             # theorem it stays so while eps·||(G - G(0)) Ki / s||·peak < 1.
-            poles = np.abs(np.linalg.eigvals(loop))
-            s = 1j * np.r_[log_spaced(poles.min() / 10, poles.max() * 10, 10), poles][:, None, None]
-            peak = max(1 / np.linalg.svd(np.eye(len(loop)) + loop / s, compute_uv=False).min(), 1.0)
             drift = np.linalg.norm(change @ Ki, 2, axis=(1, 2)).max()
-            eps, worst = min(eps, 0.2 / max(drift * peak, poles.max())), max(worst, peak)
+            eps = min(eps, 0.2 / max(drift * peak, np.abs(np.linalg.eigvals(loop)).max()))
         x = np.array([0 * Ki, eps * Ki, 0 * Ki])[problem.free]
         if not any(np.allclose(x, other, rtol=0.2, atol=0) for _, other in found):
-            found.append((round(worst, 6), x))
+            found.append((round(max(*peaks, *(_slow_peak(G0 @ Ki) for G0 in corners), 1.0), 6), x))
+    if _varies(problem):  # each start is costly here, and one that is too sensitive when slow seldom recovers
+        least = min((peak for peak, _ in found), default=0.0)
+        return [x for peak, x in found if peak <= max(least, problem.limits["ms"])][:1]
     return [x for _, x in sorted(found, key=lambda start: start[0])]
+
+
+def _varies(problem: Problem) -> bool:
+    return bool(problem.families) or sum(case.intact for case in problem.cases) > 1
+
+
+def _slow_peak(loop: Array) -> float:
+    """The peak of (I + loop / s)^-1, which no slowing down lowers."""
+    poles = np.linalg.eigvals(loop)
+    if poles.real.min() <= 0:
+        return np.inf
+    poles = np.abs(poles)
+    s = 1j * np.r_[log_spaced(poles.min() / 10, poles.max() * 10, 10), poles][:, None, None]
+    return max(1 / np.linalg.svd(np.eye(len(loop)) + loop / s, compute_uv=False).min(), 1.0)
 
 
 def _loops(problem: Problem, Ki: Array) -> list[Array] | None:
@@ -56,10 +74,13 @@ def _loops(problem: Problem, Ki: Array) -> list[Array] | None:
 
 
 def _candidates(problem: Problem) -> Iterator[Array]:
-    """Directions for the mean of the models. A full Ki may fail with a loop in manual, so a multiloop one too."""
+    """Directions for the mean model; multiloop ones too, as a full Ki may fail with a loop in manual."""
     free, intact = problem.free[1], problem.weights == 1
     G0 = problem.steady[intact].mean(axis=0)
     yield from _directions(G0, free)
+    if free.all() and _varies(problem):  # inverting an ill-conditioned plant magnifies its errors
+        U, values, Vt = np.linalg.svd(G0, full_matrices=False)
+        yield from ((Vt.T / values**power) @ U.T for power in (0.75, 0.5, 0.25, 0.0))
     if not intact.all():
         paired = np.ones(free.shape, bool)
         for case in problem.cases:

@@ -102,8 +102,8 @@ def failure_count(plant: Plant, integrity: bool, failures: Any) -> int:
         )
     if (integrity or failures) and len(plant.lasting_poles):
         raise InputError(
-            f"Integrity is impossible: the plant's pole at s = {number(plant.lasting_poles[0])} does not decay, "
-            "so it drifts or runs away once its loops are in manual. Leave integrity out."
+            f"Integrity is impossible: the plant's pole at s = {number(plant.lasting_poles[0])} does not "
+            "decay, so it drifts or runs away once its loops are in manual. Leave integrity out."
         )
     return most
 
@@ -207,7 +207,7 @@ def _span(key: Any, span: Any, shape: tuple[int, ...]) -> list[Array]:
 
 
 def _signs(plant: Plant, free: Array, signs: Any) -> Array:
-    """1, -1 or 0 (either) for each entry. "auto" takes the signs of the inverse steady gain, or of a loop's own."""
+    """1, -1 or 0 (either) for each entry. "auto" follows the inverse steady gain, or a loop's own."""
     if isinstance(signs, str) and signs.strip().casefold() == "auto":
         if len(plant.lasting_poles) and plant.lasting_poles.real.max() > 0:
             raise InputError(

@@ -35,7 +35,7 @@ def limit_overshoot(search: Search, improve: Method, fastest: Check) -> tuple[Ch
 
 
 def _slower(search: Search, improve: Method, found: Check) -> Iterator[tuple[Check, str]]:
-    """The gains, then designs with less and less peak in T, then the last of them with less integral action."""
+    """The gains, then designs with ever less peak in T, then the last with less integral action."""
     problem, changes = search.problem, []
     yield found, ""
     peak = found.reached["mt"]

@@ -26,7 +26,8 @@ Structure = Annotated[
     str | None,
     option(
         "--structure",
-        "The free gains. A mask has a row for each input and a column for each output: '1,0;1,1'.  [default: full]",
+        "The free gains. A mask has a row for each input and a column for each output: '1,0;1,1'.  "
+        "[default: full]",
         "full|diagonal|MASK",
     ),
 ]
@@ -39,8 +40,8 @@ Goal = Annotated[
     str | None,
     option(
         "--goal",
-        "Respond fastest to set points, input loads or the plant's Gd.  [default: setpoint; load if the plant "
-        "integrates or is unstable]",
+        "Respond fastest to set points, input loads or the plant's Gd.  [default: setpoint; load if the "
+        "plant integrates or is unstable]",
         "setpoint|load|gd",
     ),
 ]
@@ -52,7 +53,8 @@ Uncertainty = Annotated[
     str | None,
     option(
         "--uncertainty",
-        "Keep the bounds while each element varies, as gain=10%,delay=30%,lag=10%; or none.  [default: the plant file's]",
+        "Keep the bounds while each element varies, as gain=10%,delay=30%,lag=10%; or none.  "
+        "[default: the plant file's]",
         "WIDTHS",
     ),
 ]

@@ -54,10 +54,10 @@ def command(
     answer(
         lambda: design(
             plants, structure=free, pairing=pairing, terms=terms, goal=goal, ms=ms, mt=mt, mq=mq, tf=tf,
-            scaling=scaling, uncertainty=uncertainty, integrity=integrity, failures=failures, coupling=coupling,
-            disk_margin=disk_margin, gain_limits=gain_limits, signs=signs, sample_time=sample_time,
-            overshoot=overshoot, method=method, knob=dial, start=start, time_limit=time_limit,
-            progress=progress(),
+            scaling=scaling, uncertainty=uncertainty, integrity=integrity, failures=failures,
+            coupling=coupling, disk_margin=disk_margin, gain_limits=gain_limits, signs=signs,
+            sample_time=sample_time, overshoot=overshoot, method=method, knob=dial, start=start,
+            time_limit=time_limit, progress=progress(),
         ),
         plant=plants[0] if len(plants) == 1 else None, inputs=[*plants, start], as_json=as_json, out=out,
         report=report,
