@@ -7,12 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..analysis import Analysis, loop_margins, pair
 from ..errors import InputError
 from ..models import PID, Plant
+from ..models.family import delayed
 from ..results import Block, Chart, Result, Table, Text, Verdict
 from ..simulation import Simulation, simulate
+from ..tuning import Design
 
 _MOST_SIMULATED = 40  # inputs and outputs together
+_MOST_WITH_MARGINS = 6  # inputs, for the margins of all loops at once
+_SECONDS = 10.0  # for each search that a report adds
 
 
 @dataclass(frozen=True)
@@ -111,6 +116,49 @@ def plots(subject: Subject) -> Section:
     return Section("Plots", [] if isinstance(subject.result, Simulation) else subject.result.charts())
 
 
+def margins(subject: Subject) -> Section:
+    """The margins of a loop that was designed or analyzed."""
+    result, plant, title = subject.result, subject.plant, "Margins"
+    if not (isinstance(result, Design | Analysis) and result.ok and plant) or plant.measured:
+        return Section(title)
+    notes = []
+    if sample_time := getattr(getattr(result, "specification", None), "sample_time", None):
+        plant, notes = delayed(plant, sample_time / 2), [Text("Sampling counts as half a sample of delay.")]
+    try:
+        together = plant.shape[1] <= _MOST_WITH_MARGINS
+        found = loop_margins(plant, subject.controller, multiloop=together, time_limit=_SECONDS)
+    except InputError as error:
+        return Section(title, [Text(f"The margins could not be found. {error}")])
+    return Section(title, [*_quietly(found.blocks()), *notes, *found.charts()])
+
+
+def interaction(subject: Subject) -> Section:
+    """The plant's relative gains, and for single loops their pairing and its integrity."""
+    result, plant, K, title = subject.result, subject.plant, subject.controller, "Interaction"
+    if not (isinstance(result, Design | Analysis) and plant and K) or plant.shape[0] < 2:
+        return Section(title)
+    single = (K.used.sum(axis=0) == 1).all() and (K.used.sum(axis=1) <= 1).all()
+    try:
+        found = pair(
+            plant, top=3, pairing=K.used.argmax(axis=0).tolist() if single else None, time_limit=_SECONDS
+        )
+    except InputError as error:
+        return Section(title, [Text(f"The relative gains could not be found. {error}")])
+    words = [block for block in _quietly(found.blocks()) if isinstance(block, Text)]
+    lead = Text(
+        "This controller is not a set of single loops. The map marks the best pairing for such a set."
+    )
+    return Section(title, [*(words if single else [lead] * bool(found.pairing)), *found.charts()[:1]])
+
+
+def _quietly(blocks: Sequence[Block]) -> list[Block]:
+    """The blocks with their verdicts as plain text, since a report has one verdict."""
+    return [
+        Text(block.text, "note" if block.good else "warning") if isinstance(block, Verdict) else block
+        for block in blocks
+    ]
+
+
 def plant_model(subject: Subject) -> Section:
     """The model that all of it rests on."""
     return Section("Plant", subject.plant.blocks() if subject.plant else [])
@@ -126,6 +174,8 @@ SECTIONS: list[Callable[[Subject], Section]] = [
     findings,
     step_responses,
     plots,
+    margins,
+    interaction,
     plant_model,
     reproduction,
 ]

@@ -10,9 +10,7 @@ from mimo_pid.studies.books.table import BookTables
 def test_a_topic_is_shown_beside_the_printed_values(capsys):
     assert main(["books", "pairing", "--json"]) == 0
     rows = json.loads(capsys.readouterr().out)["rows"]
-    assert any(
-        row["printed"] == 0.6233 and row["computed"] == pytest.approx(0.6233, abs=1e-4) for row in rows
-    )
+    assert any(row["printed"] == 1.87 and row["computed"] == pytest.approx(1.87) for row in rows)
 
 
 def test_an_unknown_topic_gets_the_nearest(capsys):
