@@ -159,7 +159,8 @@ class _Run:
         if name.endswith("-iae"):
             return refine_iae(self._optimize(name.removesuffix("-iae")), time_limit=self.remaining)
         if name not in self.optimized:
-            options = self.options | {"method": "ilmi" if name == "ilmi" else "auto", "uncertainty": "none"}
+            options: dict[str, Any] = self.options
+            options |= {"method": "ilmi" if name == "ilmi" else "auto", "uncertainty": "none"}
             if name == "auto-diagonal":
                 if self.plant.shape == (1, 1):
                     raise InputError("With one loop it is the same as the full design.")

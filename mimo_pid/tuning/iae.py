@@ -87,7 +87,8 @@ def refine_iae(
         changes |= {"worst": dataclasses.asdict(found.peaks), "checks": ()}
     kept = {field.name: getattr(start, field.name) for field in dataclasses.fields(Design)}
     spec = dataclasses.replace(start.specification, goal=_GOALS[response])
-    return IaeDesign(**kept | changes | {"status": status, "specification": spec})
+    changes |= {"status": status, "specification": spec}
+    return IaeDesign(**kept | changes)
 
 
 def _refuse_further_demands(start: Design) -> None:
