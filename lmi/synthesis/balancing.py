@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import eig, matrix_balance, solve_continuous_lyapunov
 
-from lmi.synthesis.feedback import Array, Iteration, OpenLoop, Outcome, Task
+from lmi.synthesis.feedback import Array, ClosedLoop, Iteration, OpenLoop, Outcome, Task
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ def rates(plant: OpenLoop) -> Array:
     kept = np.ones(len(poles), bool)
     for k in range(1, len(poles) + 1):
         # Rounding scatters a k-fold pole at zero by the k-th root of its error, but the mean stays put.
-        centered = k == 1 or abs(poles[:k].sum()) <= 0.5 * sizes[k - 1]
+        centered = k == 1 or abs(poles[:k].sum()) <= min(0.5 * sizes[k - 1], 1e-8 * scale)
         if centered and sizes[k - 1] <= scale * 1e-14 ** (1 / min(k, 4)):
             kept[:k] = False
     linked = kept.copy()
@@ -114,6 +114,18 @@ def balanced_basis(plant: OpenLoop) -> OpenLoop:
     return plant.in_basis(*balancing_transform(A, B, C))
 
 
+def balanced_loop(loop: ClosedLoop) -> tuple[ClosedLoop, Array]:
+    """A stable loop in its balanced basis, and the matrix that takes the old state to the new."""
+    A, (d, _) = matrix_balance(loop.A, permute=False, separate=True)
+    B, C, to_new = loop.B / d[:, None], loop.C * d, np.diag(1 / d)
+    for _ in range(2):  # the Gramians of a badly skewed basis are only rough
+        T, inverse = balancing_transform(A, *((B, C) if loop.D.size else (np.eye(len(A)),) * 2))
+        A, B, C, to_new = inverse @ A @ T, inverse @ B, C @ T, inverse @ to_new
+        if np.linalg.cond(T) < 1e3 or not loop.D.size:
+            break
+    return ClosedLoop(A, B, C, loop.D), to_new
+
+
 def balancing_transform(A: Array, B: Array, C: Array) -> tuple[Array, Array]:
     """T and its inverse for a stable system. A floor under the Gramians keeps hidden states in."""
 
@@ -122,7 +134,7 @@ def balancing_transform(A: Array, B: Array, C: Array) -> tuple[Array, Array]:
         return vectors * np.sqrt(np.maximum(values, 1e-9 * values[-1] if values[-1] > 0 else 1.0))
 
     R, L = root(A, B), root(A.T, C.T)
-    U, hankel, Vt = np.linalg.svd(L.T @ R)
+    _, hankel, Vt = np.linalg.svd(L.T @ R)
     T = R @ Vt.T / np.sqrt(hankel)
     return T, np.linalg.inv(T)
 

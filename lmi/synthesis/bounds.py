@@ -19,6 +19,16 @@ from lmi.synthesis.norms import spectral_abscissa
 if TYPE_CHECKING:
     import cvxpy as cp
 
+_LOOSE = {
+    "CLARABEL": {
+        "tol_gap_abs": 1e-5,
+        "tol_gap_rel": 1e-5,
+        "tol_feas": 1e-7,
+        "chordal_decomposition_enable": False,
+    },
+    "SCS": {"eps_abs": 1e-6, "eps_rel": 1e-6},
+}
+
 
 def full_order_problem(plant: OpenLoop, norm: Norm, gamma: float | None = None) -> cp.Problem:
     """The convex problem whose optimum is the least "hinf" or "h2" norm of any controller.
@@ -47,17 +57,17 @@ def full_order_bound(plant: OpenLoop, norm: Norm, near: float) -> float | None:
 
     `near` is a level of about that size, to which the data are scaled.
     """
-    for _ in range(2):
-        solution = solve(full_order_problem(_at_level(plant, norm, near), norm), fallback=False)
-        if not solution.ok or solution.objective is None:
+    for _ in range(3):
+        problem = full_order_problem(_at_level(plant, norm, near), norm)
+        solutions = [solve(problem, fallback=False)]
+        if solutions[0].status != "optimal":  # the optimum of a singular problem is not attained
+            solutions.append(solve(problem, fallback=False, options=_LOOSE))
+        if not (shares := [max(x.objective, 0.0) for x in solutions if x.objective is not None]):
             return None
-        share = max(solution.objective, 0.0)
-        if solution.status == "optimal" and (share > 0.02 or share < 1e-5):
-            break
-        near *= max(share, 1e-3)
-    else:
-        return None
-    return near * share
+        if solutions[-1].status == "optimal" and not 1e-5 < min(shares) < 0.02:
+            return near * min(shares) if min(shares) > 1e-5 else 0.0
+        near *= max(min(shares), 1e-3)
+    return None
 
 
 def out_of_reach(plant: OpenLoop, norm: Norm, gamma: float) -> bool:
@@ -94,8 +104,9 @@ def obstacle(task: Task) -> str | None:
     task = balance(task).task
     core, free, n = task.core, task.free, len(task.core.A)
     A, size = core.A + task.decay * eye(n), np.linalg.norm(core.A, 2) + task.decay
-    moved = np.abs(core.C2 @ core.B2).T > 1e-14 * np.outer(
-        *(np.linalg.norm(M, axis=0) for M in (core.B2, core.C2.T))
+    moved = (
+        1e-14 * np.outer(*(np.linalg.norm(M, axis=0) for M in (core.B2, core.C2.T)))
+        < np.abs(core.C2 @ core.B2).T
     )
     if not core.direct and not (moved & free).any() and np.trace(A) >= -1e-14 * size:
         return "the gains cannot change the sum of the poles, which is too far right"

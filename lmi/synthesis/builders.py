@@ -99,7 +99,7 @@ BUILDERS = {"none": lyapunov, "hinf": bounded_real, "h2": covariance, "peak": in
 
 def with_square(blocks: Blocks, row: list[Matrix], weight: float) -> Blocks:
     """The inequality plus row' row / weight, by a Schur complement (eq. 7.12). A short row ends in zeros."""
-    return [*blocks, [*(row + [0, 0])[: len(blocks)], -weight * eye(row[0].shape[0])]]
+    return [*blocks, [*[*row, 0, 0][: len(blocks)], -weight * eye(row[0].shape[0])]]
 
 
 def relaxation(

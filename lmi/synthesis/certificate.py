@@ -6,17 +6,17 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import matrix_balance, solve_continuous_are
+from scipy.linalg import solve_continuous_are
 
 from lmi.notation import eye, negative_definite, positive_definite
 from lmi.solving import solve, time_left
-from lmi.synthesis.balancing import balancing_transform, gramian
+from lmi.synthesis.balancing import balanced_loop, gramian
 from lmi.synthesis.builders import BUILDERS, Blocks, Level, Terms, unknown_level
 from lmi.synthesis.feedback import Array, ClosedLoop, Norm, OpenLoop, Task
 from lmi.synthesis.norms import achieved, best_ellipsoid, closed_loop_norm, weights
 
 _MOST_SOLVED = 40  # the order of the largest LMI that is worth a solver's time here
-_SECONDS_TO_SOLVE = 3.0  # importing CVXPY cannot be cut short
+_SECONDS_TO_SOLVE = 3.0  # the most it gets, and the least that must be left, since importing CVXPY takes time
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,15 +71,12 @@ def _prove(loop: ClosedLoop, norm: Norm, by_solver: bool) -> tuple[Array, float,
         return None
     try:
         with np.errstate(all="ignore"):
-            A, (d, _) = matrix_balance(loop.A, permute=False, separate=True)
-            B, C = loop.B / d[:, None], loop.C * d
-            T, inverse = balancing_transform(A, *((eye(len(A)),) * 2 if norm == "none" else (B, C)))
-            loop = ClosedLoop(inverse @ A @ T, inverse @ B, C @ T, loop.D)
+            loop, to_new = balanced_loop(loop)
             P, level, source = (_from_solver if by_solver else _from_equation)(loop, norm)
             margin = _margin(loop, norm, P, level)
     except (np.linalg.LinAlgError, ValueError):
         return None
-    P = (inverse / d).T @ P @ (inverse / d)
+    P = to_new.T @ P @ to_new
     return ((P + P.T) / 2, margin, source, level.tau) if margin > 0 else None
 
 
@@ -122,13 +119,13 @@ def _from_solver(loop: ClosedLoop, norm: Norm) -> tuple[Array, Level, str]:
     level = level._replace(tau=best_ellipsoid(loop)[1] if norm == "peak" else None)
     inequalities = BUILDERS[norm](Terms(P, P @ A, P @ B if B.size else None, C, D), level)
     constraints = [positive_definite(P, 1e-8), *(negative_definite(x, 1e-8) for x in inequalities)]
-    solution = solve(cp.Problem(cp.Minimize(0), constraints), fallback=False, time_limit=2.0)
+    solution = solve(cp.Problem(cp.Minimize(0), constraints), fallback=False, time_limit=_SECONDS_TO_SOLVE)
     found = {key: solution[x] for key, x in level._asdict().items() if isinstance(x, cp.Variable)}
     return solution[P], level._replace(**found), solution.attempts[-1].solver
 
 
 def _margin(loop: ClosedLoop, norm: Norm, P: Array, level: Level) -> float:
-    """The least eigenvalue of the inequalities with a unit diagonal, less the rounding error of forming them."""
+    """The least eigenvalue of the inequalities with a unit diagonal, less their rounding error."""
     A, B, C, D = loop
     P, rounding = (P + P.T) / 2, 4 * len(A) * np.finfo(float).eps
     inequalities = [*BUILDERS[norm](Terms(P, P @ A, P @ B, C, D), level), [[-P]]]

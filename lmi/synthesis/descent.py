@@ -14,10 +14,13 @@ from lmi.synthesis.bfgs import Function, bfgs
 from lmi.synthesis.feedback import Array, Iteration, OpenLoop, Outcome, Task
 from lmi.synthesis.landscape import Landscape, OutOfTime
 
-_MOST_WORK = 6e6
-_NEGLIGIBLE = 1e-12  # a norm that counts as zero, in balanced units
+_MOST_WORK = 5e6
+_AUDITED = 1e3  # the size of gain from which a record is checked by other code
 _RICCATI = {0: 1.0, 3: 1e2, 6: 1e-2, 9: 1e4}  # before which random start, and the weight on the outputs
 _GOOD_DECAY = 0.2  # where mere stabilization stops, relative to the plant's mean rate
+
+Audit = Callable[[Array, float], bool]
+"""Whether a gain really has the norm that the descent found for it."""
 
 
 class _Enough(Exception):
@@ -28,9 +31,12 @@ class _Run:
     """A descent on the norm from one start, which can be resumed."""
 
     def __init__(self, land: Landscape, x: Array, sizes: Array) -> None:
-        self.land, self.x, self.sizes = land, x, sizes
-        self.value, self.converged = math.inf, False
-        self.iterates = self._with_restarts(land.norm())
+        self.land, self.sizes = land, sizes
+        self.restart(x)
+
+    def restart(self, x: Array) -> None:
+        self.x, self.value, self.converged = x, math.inf, False
+        self.iterates = self._with_restarts(self.land.norm())
 
     def _with_restarts(self, function: Function) -> Iterator[None]:
         """BFGS stalls once its matrix is singular to rounding, and a fresh one often goes on."""
@@ -49,21 +55,21 @@ class _Run:
     def advance(self, work: float) -> None:
         land, end = self.land, self.land.meter.work + work
         for _ in self.iterates:
-            if land.trail and land.trail[-1][0] < max(0.998 * (land.task.gamma or 0.0), _NEGLIGIBLE):
-                raise _Enough
-            if land.meter.work > end:
+            if land.enough or land.meter.work > end:
                 return
         self.converged = True
 
 
 class _Descent:
-    def __init__(self, task: Task, seed: int, effort: float, progress: Callable[[str], None]) -> None:
+    def __init__(
+        self, task: Task, seed: int, effort: float, progress: Callable[[str], None], audit: Audit
+    ) -> None:
         self.task, self.land, self.random = task, Landscape(task), np.random.default_rng(seed)
-        self.progress = progress
+        self.progress, self.audit = progress, audit
         n, unknowns = len(task.plant.A), int(task.free.sum())
         evaluation = (350 + 1.5 * n * n) * {"hinf": 1.0, "peak": 2.0}.get(task.norm, 0.5)
         # A large plant gets the work of a thousand evaluations, however long that takes.
-        self.budget = effort * min(evaluation * (2000 + 330 * unknowns), max(_MOST_WORK, 1000 * evaluation))
+        self.budget = effort * min(evaluation * (1400 + 220 * unknowns), max(_MOST_WORK, 1000 * evaluation))
         self.history: list[Iteration] = []
         self.runs: list[_Run] = []
         self.fastest: tuple[float, Array | None] = (-task.decay, None)
@@ -108,7 +114,7 @@ class _Descent:
             share = (end - self.spent) * (0.3 if count > 1 else 1.0) / len(leaders)
             for run in leaders:
                 self.advance(run, share * self.budget)
-        best = min(self.runs, key=lambda run: run.value)
+        best = self.distinct()[0]
         failures = 0
         while self.spent < end and failures < (2 if self.agreed() else 12):
             noise = self.random.standard_normal(len(best.x)) * 10 ** self.random.uniform(-1.5, 0)
@@ -125,11 +131,20 @@ class _Descent:
         return best.converged
 
     def advance(self, run: _Run, work: float) -> None:
+        """Go on with a run. If its gains grew until rounding lowered the norm, lower their ceiling."""
+        land = self.land
+        x, trail, best = run.x, list(land.trail), land.best
         try:
             run.advance(work)
         finally:
-            if self.land.trail and (line := Iteration("norm", self.land.trail[-1][0])) not in self.history:
+            norm, K = land.trail[-1] if land.best < best else (0.0, np.zeros(1))
+            if (size := np.abs(K).max()) > _AUDITED and not self.audit(K, norm):
+                land.trail, land.best, land.largest = trail, best, min(land.largest, size / 10)
+                run.restart(x)
+            if land.trail and (line := Iteration("norm", land.trail[-1][0])) not in self.history:
                 self.history.append(line)
+        if land.enough:
+            raise _Enough
 
     def stabilize(self, x: Array, sizes: Array) -> Array | None:
         """A point near x whose poles decay as fast as the task demands, if one is found."""
@@ -140,7 +155,8 @@ class _Descent:
 
         def lowered(function: Function, x: Array, count: int, target: float = -math.inf) -> Array:
             steps = land.steps(0.3 * (np.abs(x) + sizes))
-            for x, value in itertools.islice(bfgs(function, x, steps, 1e-6), count):  # noqa: B020
+            for reached, value in itertools.islice(bfgs(function, x, steps, 1e-6), count):
+                x = reached
                 if value < target or land.meter.work > end:
                     break
             return x
@@ -197,6 +213,7 @@ def descend(
     *,
     starts: Iterable[Array] = (),
     rescue: Callable[[], Iterable[Array]] = tuple,
+    audit: Audit = lambda *_: True,
     seed: int = 0,
     effort: float = 1.0,
     progress: Callable[[str], None] = lambda _: None,
@@ -205,14 +222,14 @@ def descend(
 
     `starts` are tried first. `rescue` gives costly ones, and is called only if no other could be stabilized.
     """
-    search = _Descent(task, seed, effort, progress)
+    search = _Descent(task, seed, effort, progress, audit)
     try:
         with np.errstate(all="ignore"):
             search.explore(search.starts(starts))
             if search.fastest[1] is None:
                 search.land.meter.work = 0.0
                 search.explore((K, np.ones(K.shape)) for K in rescue())
-            status = "optimal" if search.runs and search.race() else "feasible"
+            status = "optimal" if search.runs and search.race() and search.land.trail else "feasible"
     except _Enough:
         status = "optimal" if task.gamma is None else "feasible"
     except OutOfTime:

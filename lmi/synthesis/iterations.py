@@ -72,14 +72,21 @@ class Iterations:
         except np.linalg.LinAlgError:
             self.ill_posed = True
             return
+        # With an instantaneous loop gain above one, the least lag in the direct path would make the loop unstable.
+        self.ill_posed = spectral_abscissa(K @ self.task.core.D22) > 1
         if fast and (level := achieved(self.task, K)[0]) <= self.level:
             self.level = level
             self.gains.append(K)
         else:
             self.rejected.append(K)
 
-    def shift(self, conditions: list[Condition], first_P: Start, count: int, rtol: float) -> None:
-        """Lower α until it is negative: by alternation from a complementary start, else by restriction."""
+    def shift(
+        self, conditions: list[Condition], first_P: Start, count: int, rtol: float, even: bool = False
+    ) -> None:
+        """Lower α until it is negative: by alternation from a complementary start, else by restriction.
+
+        With `even`, a restriction weighs the two parts of its square by the last step.
+        """
         alternating = first_P == self.complementary
         goal = _ROOM if conditions[0].norm == "none" else -1e-4
         program = (ForLyapunov if alternating else Restriction)(self.task, conditions, self.form)
@@ -106,7 +113,10 @@ class Iterations:
                 alpha, solution = self.least_alpha(program, alpha, goal)
                 if not solution.ok:
                     return Step(point, math.inf, solution)
-                latest = point = program.read(solution, point)
+                latest = program.read(solution, point)
+                if even and isinstance(program, Restriction):
+                    program.even_out(point, latest)
+                point = latest
             self.note("shift", alpha)
             return Step(point, alpha, solution)
 
@@ -171,7 +181,7 @@ class Iterations:
         return eye(n) if best is None else best.point[0]
 
     def lower(self) -> bool:
-        """Minimize the level by restriction around the last gain, rescaling now and then. True if converged."""
+        """Minimize the level by restriction around the last gain, in rounds. True if converged."""
         for _ in range(self.scaled(8)):
             before = self.level
             if self.done or not math.isfinite(before) or not self.lower_once():
@@ -251,12 +261,12 @@ def _around(plant: OpenLoop, K: Array) -> OpenLoop:
 
 def restricting(run: Iterations) -> bool:
     """Algorithms 7.1 to 7.4 and 7.9. Where no level is given, or they miss it, the level is then lowered."""
-    starts = [run.identity] if run.form.descriptor else [run.riccati, run.identity]
+    first = run.identity if run.form.descriptor else run.riccati
     if run.task.gamma is not None and run.task.norm != "none":
-        run.shift(run.conditions(run.task.gamma), starts[0], 20, 2e-2)
-    for start in starts:
+        run.shift(run.conditions(run.task.gamma), first, 20, 2e-2)
+    for start, even in ((first, run.form.descriptor), (run.identity, False)):
         if not run.gains:
-            run.shift(run.conditions(), start, 60, 1e-4)
+            run.shift(run.conditions(), start, 60, 1e-4, even)
     return run.lower()
 
 

@@ -15,7 +15,7 @@ from lmi.synthesis.objectives import H2, Hinf, Meter, Peak, abscissa
 _NORMS: dict[str, type[Hinf] | type[H2]] = {"hinf": Hinf, "h2": H2, "peak": Peak}
 _USUAL_GAIN = 30.0
 _GAIN_PRICE = 2e-4  # above the usual gain, ten times more must lower the norm by 0.05 %
-_LARGEST_GAIN = 1e9
+_NEGLIGIBLE = 1e-11  # a norm that counts as zero
 _RESOLUTION = 1e-13  # of the slowest pole's real part, relative to the fastest pole
 
 
@@ -35,7 +35,12 @@ class Landscape:
         self.least_decay = min(1e-5 * rates(task.core)[0], 0.5 * real[real > 1e-11].min(initial=np.inf))
         self.weight = 2.0  # of the penalty on too slow a decay
         self.trail: list[tuple[float, Array]] = []
-        self.best = math.inf
+        self.best, self.largest = math.inf, 1e8
+
+    @property
+    def enough(self) -> bool:
+        """Whether the best gain meets the level asked for, or makes the norm vanish."""
+        return bool(self.trail) and self.trail[-1][0] < max(0.998 * (self.task.gamma or 0.0), _NEGLIGIBLE)
 
     def gain(self, x: Array) -> Array:
         """The gain matrix at x."""
@@ -123,7 +128,7 @@ class Landscape:
             if time_left() <= 0:
                 raise OutOfTime
             self.meter.work += 45 + 70 * plant.direct + 0.002 * len(x) ** 2
-            if not np.abs(x).max() < _LARGEST_GAIN:
+            if not np.abs(x).max() < self.largest:
                 return math.inf, None
             K = self.gain(x)
             try:

@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from lmi.size import TooLarge, require_fit
 from lmi.solving import time_left
 from lmi.synthesis.balancing import Balanced, balance
 from lmi.synthesis.bounds import single_gains
-from lmi.synthesis.descent import descend
+from lmi.synthesis.descent import Audit, descend
 from lmi.synthesis.feedback import Array, Iteration, Outcome, Task
 from lmi.synthesis.iterations import Iterations, alternating, restricting, robust_stability
 from lmi.synthesis.norms import achieved, closed_loop_norm, spectral_abscissa, weights
@@ -64,17 +65,22 @@ def search(
         )
     balanced = balance(task)
     if method == "auto":
-        outcome = _by_descent(balanced.task, [K / balanced.gain for K in starts], seed, effort, progress)
+
+        def audit(K: Array, norm: float) -> bool:
+            return _reliable(task, balanced, K * balanced.gain, norm)
+
+        outcome = _by_descent(
+            balanced.task, [K / balanced.gain for K in starts], seed, effort, progress, audit
+        )
     else:
         outcome = _by_lmis(balanced.task, method, effort, progress)
     outcome = balanced.restore(outcome)
-    gains = tuple(itertools.dropwhile(lambda K: not _reliable(task, balanced, K), outcome.gains))
-    if len(gains) < len(outcome.gains) and outcome.status not in _CUT_SHORT:
-        return Outcome("feasible" if gains else "not_found", gains, outcome.history)
-    return replace(outcome, gains=gains)
+    doubtful = tuple(itertools.takewhile(lambda K: not _reliable(task, balanced, K), outcome.gains))
+    status = "feasible" if doubtful and outcome.status == "optimal" else outcome.status
+    return Outcome(status, outcome.gains[len(doubtful) :] + doubtful[::-1], outcome.history)
 
 
-def _reliable(task: Task, balanced: Balanced, K: Array) -> bool:
+def _reliable(task: Task, balanced: Balanced, K: Array, claimed: float | None = None) -> bool:
     """Whether the loop is the same in the user's basis as in the balanced one, so not a work of rounding."""
     pair = (task, K), (balanced.task, K / balanced.gain)
     given, scaled = (spectral_abscissa(t.core.close(gain).A) for t, gain in pair)
@@ -83,16 +89,23 @@ def _reliable(task: Task, balanced: Balanced, K: Array) -> bool:
     if task.norm == "none":
         return True
     given, scaled = (closed_loop_norm(t.nominal.close(gain), task.norm) for t, gain in pair)
-    return given < math.inf and math.isclose(given / balanced.level, scaled, rel_tol=2e-4, abs_tol=1e-9)
+    others = (given / balanced.level, claimed or scaled)
+    return given < math.inf and all(math.isclose(x, scaled, rel_tol=5e-4, abs_tol=1e-9) for x in others)
 
 
-def _by_descent(task: Task, starts: list[Array], seed: int, effort: float, progress: Progress) -> Outcome:
+def _by_descent(
+    task: Task, starts: list[Array], seed: int, effort: float, progress: Progress, audit: Audit
+) -> Outcome:
     if task.free.sum() == 1 and not task.core.direct:
         starts += [
             K for K in single_gains(task)[2::5] if spectral_abscissa(task.core.close(K).A) < -task.decay
         ]
-    run = _robust_descent if task.uncertain[0] else _descent
-    return run(task, starts, seed, effort, progress)
+    if task.uncertain[0]:
+        return _robust_descent(task, starts, seed, effort, progress)
+    rescue = partial(_by_complementarity, task, effort, progress)
+    return descend(
+        task, starts=starts, rescue=rescue, audit=audit, seed=seed, effort=effort, progress=progress
+    )
 
 
 def keeps_structure(task: Task) -> bool:
@@ -114,15 +127,17 @@ def _by_lmis(task: Task, method: str, effort: float, progress: Progress) -> Outc
     descriptor = method == "descriptor" or (method == "robust" and task.core.direct)
     if not descriptor and not keeps_structure(task):
         raise Unsuited(
-            f"The method '{method}' changes variables to remove the direct path from u to y, which would lose "
-            "the zeros and bounds of the gains. Use 'auto' or 'descriptor'."
+            f"The method '{method}' changes variables to remove the direct path from u to y, which would "
+            "lose the zeros and bounds of the gains. Use 'auto' or 'descriptor'."
         )
     first = robust_stability(task) if task.uncertain[0] else task
-    for guarded in (False, True):
-        run = Iterations(first, Form(descriptor, guarded), effort, progress)
-        outcome = run.outcome(alternating if method == "alternating" else restricting)
-        if outcome.gains or not run.ill_posed or descriptor:
-            break
+    loop = alternating if method == "alternating" else restricting
+    run = Iterations(first, Form(descriptor), effort, progress)
+    outcome = run.outcome(loop)
+    if run.ill_posed and not descriptor and outcome.status not in _CUT_SHORT:  # as section 7.3.2 advises
+        again = Iterations(first, Form(guarded=True), effort, progress)
+        if (guarded := again.outcome(loop)).gains or not outcome.gains:
+            run, outcome = again, guarded
     if first is task:
         return outcome
     if outcome.status in _CUT_SHORT or not run.level < 1:
@@ -132,23 +147,19 @@ def _by_lmis(task: Task, method: str, effort: float, progress: Progress) -> Outc
     return run.outcome(Iterations.lower)
 
 
-def _descent(task: Task, starts: list[Array], seed: int, effort: float, progress: Progress) -> Outcome:
-    def by_complementarity() -> tuple[Array, ...]:
-        if len(task.core.A) > _MOST_RESCUED or time_left() < 3 or not keeps_structure(task):
-            return ()
-        run = Iterations(replace(task, norm="none"), Form(), 0.3 * effort, progress)
-        if run.outcome(alternating).status == "interrupted":
-            raise KeyboardInterrupt
-        return (*run.gains, *run.rejected)
-
-    return descend(
-        task, starts=starts, rescue=by_complementarity, seed=seed, effort=effort, progress=progress
-    )
+def _by_complementarity(task: Task, effort: float, progress: Progress) -> tuple[Array, ...]:
+    """Starts from Algorithms 7.5 and 7.6, for a plant that no cheaper start could stabilize."""
+    if len(task.core.A) > _MOST_RESCUED or time_left() < 3 or not keeps_structure(task):
+        return ()
+    run = Iterations(replace(task, norm="none"), Form(), 0.3 * effort, progress)
+    if run.outcome(alternating).status == "interrupted":
+        raise KeyboardInterrupt
+    return (*run.gains, *run.rejected)
 
 
 def _robust_descent(task: Task, starts: list[Array], seed: int, effort: float, progress: Progress) -> Outcome:
-    """Reach robust stability, then take turns: scale by the level and its multiplier, and descend on that."""
-    outcome = _descent(robust_stability(task), starts, seed, effort, progress)
+    """Reach robust stability, then in turn scale by the level and its multiplier, and descend on that."""
+    outcome = descend(robust_stability(task), starts=starts, seed=seed, effort=effort, progress=progress)
     level, rho = achieved(task, outcome.gains[0]) if outcome.gains else (math.inf, 1.0)
     if outcome.status in _CUT_SHORT or math.isinf(level):
         return _short_of_robust(outcome, math.isfinite(level))

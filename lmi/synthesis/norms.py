@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import eigvals, matrix_balance
 from scipy.optimize import minimize_scalar
 
-from lmi.synthesis.balancing import gramian
+from lmi.synthesis.balancing import balanced_loop, gramian
 from lmi.synthesis.feedback import Array, ClosedLoop, Norm, Task
 
 
@@ -28,11 +28,15 @@ def closed_loop_norm(loop: ClosedLoop, norm: Norm) -> float:
     """
     if not spectral_abscissa(loop.A) < 0:
         return math.inf
-    A, (d, _) = matrix_balance(loop.A, permute=False, separate=True)
-    loop = ClosedLoop(A, loop.B / d[:, None], loop.C * d, loop.D)
+    if norm == "hinf":
+        A, (d, _) = matrix_balance(loop.A, permute=False, separate=True)
+        return _hinf(ClosedLoop(A, loop.B / d[:, None], loop.C * d, loop.D))
+    loop = balanced_loop(loop)[0]  # a Gramian's error grows as the square of the basis's skew
+    if not spectral_abscissa(loop.A) < 0:
+        return math.inf
     if norm == "h2":
-        return math.sqrt(abs(np.trace(loop.C @ gramian(A, loop.B) @ loop.C.T)))
-    return _hinf(loop) if norm == "hinf" else best_ellipsoid(loop)[0]
+        return math.sqrt(abs(np.trace(loop.C @ gramian(loop.A, loop.B) @ loop.C.T)))
+    return best_ellipsoid(loop)[0]
 
 
 def achieved(task: Task, K: Array) -> tuple[float, float]:

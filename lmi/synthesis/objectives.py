@@ -82,6 +82,8 @@ class Hinf:
         poles = real + 1j * imaginary
         sizes = np.abs(poles)
         w = np.array([0.0, *(self.tracked or np.unique(sizes))])
+        if sizes.max() > 1e4 * sizes.min():  # the Hamiltonian of a stiff loop may miss a sharp resonance
+            w = np.r_[w, imaginary[imaginary > -20 * real][:4]]
         gains = self._gains(loop, w)
         if gains.max() > ceiling:
             return Value(gains.max())

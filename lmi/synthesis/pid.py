@@ -43,7 +43,7 @@ class PIDForm:
 
     def augment(self, plant: OpenLoop) -> OpenLoop:
         """The plant whose state is [x; integrators; filters]. An ideal derivative needs D21 = D22 = 0."""
-        G, n, (p, m), (nz, nw) = plant, len(plant.A), plant.D22.shape, plant.D11.shape
+        G, (n, m), (nz, nw) = plant, plant.B2.shape, plant.D11.shape
         rows, columns = self._used(1, 1), self._used(1, 0)
         ni, derived = len(columns if self.on_outputs else rows), self._used(2, 0)
         nf, extra = len(derived) if self.tf else 0, 0 if self.on_outputs else ni

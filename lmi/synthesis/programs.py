@@ -1,4 +1,4 @@
-"""The three ways to make the bilinear inequalities linear. Each is compiled once; steps only set parameters."""
+"""Three ways to make the bilinear inequalities linear. Each is compiled once; steps only set parameters."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ class Condition(NamedTuple):
 
 
 class Form(NamedTuple):
-    """How a loop with D22 is stated: as a descriptor system, or in the effective gain, guarded by eq. 7.14."""
+    """How a loop with D22 is stated: as a descriptor system, or in the effective gain under eq. 7.14."""
 
     descriptor: bool = False
     guarded: bool = False
@@ -118,8 +118,8 @@ class Program:
 class Restriction(Program):
     """P and F together, with P' B2 F linearized at (X, F0) and the remainder bounded by a square.
 
-    At F0 = 0, the first step, this is eq. 7.13, 7.21, 7.29, 7.36 or 7.72. A minimized level takes the tightest square, half the
-    book's, and `split` weighs its two parts.
+    At F0 = 0, the first step, this is eq. 7.13, 7.21, 7.29, 7.36 or 7.72. A minimized level takes the
+    tightest square, half the book's, and `split` weighs its two parts.
     """
 
     split = 1.0
@@ -146,7 +146,9 @@ class Restriction(Program):
 
     def move_to(self, point: Point) -> None:
         F0, s = point.F, self.split
-        self.size.value = sum(np.trace(P[: len(c.plant.A)]) for P, c in zip(point.P, self.conditions))
+        self.size.value = sum(
+            np.trace(P[: len(c.plant.A)]) for P, c in zip(point.P, self.conditions, strict=True)
+        )
         self.F0.value, self.F0_by_s.value, self.s.value, self.by_s.value = F0, F0 / s, s, 1 / s
         for (XB, sXB, XBF0), G, X in zip(self.centers, self.plants, point.P, strict=True):
             XB.value, sXB.value, XBF0.value = X.T @ G.B2, s * X.T @ G.B2, X.T @ G.B2 @ F0

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from lmi.synthesis import OpenLoop, PIDForm, Task
 from lmi.synthesis.bounds import hidden_pole
 

@@ -21,8 +21,8 @@ def remarks(plant: Plant, formulation: Formulation, K: PID, poles: Array) -> lis
         )
     if fastest > 300 * max(plant.rates[-1], np.abs(own).max()):
         found.append(
-            f"The gains are so high that the loop has a pole of size {fastest:.2g}, far beyond what the model "
-            "describes. The norm does not limit them: bound the gains, or weight the inputs in z."
+            f"The gains are so high that the loop has a pole of size {fastest:.2g}, far beyond what the "
+            "model describes. The norm does not limit them: bound the gains, or weight the inputs in z."
         )
     if not formulation.form.on_outputs:
         found.append(
@@ -33,8 +33,8 @@ def remarks(plant: Plant, formulation: Formulation, K: PID, poles: Array) -> lis
         tiny = 1e-4 / fastest
         if loop_stability(plant, PID(K.kp, K.ki, K.kd, tiny), 1.0).stable is False:
             found.append(
-                f"The loop is stable only with an ideal derivative: even a filter of tf = {tiny:.2g} makes it "
-                "unstable. Synthesize again with tf > 0."
+                f"The loop is stable only with an ideal derivative: even a filter of tf = {tiny:.2g} makes "
+                "it unstable. Synthesize again with tf > 0."
             )
     if len(plant.delays) and formulation.task.norm == "peak":
         found.append("Stability is proved with the exact dead times; the peak bound is of an approximation.")

@@ -228,12 +228,13 @@ class _Job:
             certificate = engine.certify(task, best.gain)
         if certificate is None or certificate.norm != task.norm:
             what = "the loop" if certificate is None else "the norm, only for stability"
-            self.warnings.append(f"No LMI certificate passed the recheck for {what}. The exact check stands.")
+            self.warnings.append(f"No LMI certificate passed the recheck for {what}.")
         if task.gamma is not None and status == "optimal":
             status = "feasible"
         return {
             "status": status, "controller": checked.controller, "stable": True, "norm": checked.norm,
-            "robust_norm": checked.robust_norm, "poles": poles, "certificate": certificate, "loop": checked.loop,
+            "robust_norm": checked.robust_norm, "poles": poles, "certificate": certificate,
+            "loop": checked.loop,
         }  # fmt: skip
 
     def failure(self, status: str, best: _Candidate | None, formulation: Formulation) -> dict[str, Any]:
