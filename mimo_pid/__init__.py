@@ -38,6 +38,7 @@ _EXPORTS = {
     "tuning.rules": ("design_by_rule",),
     "studies.compare": ("compare",),
     "studies.comparison": ("Comparison",),
+    "studies.export": ("Export", "export"),
     "identification": ("Experiment", "Identification", "experiment", "identify"),
     "tuning.synthesis": ("Synthesis", "synthesize"),
     "report": ("write_report",),

@@ -1,0 +1,121 @@
+"""mimo-pid export"""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..common import Json, Out, Report, Writer, answer, tell
+from .simulate import Texts, _option
+
+
+def command(
+    source: Annotated[
+        str,
+        typer.Argument(
+            metavar="SOURCE",
+            help="A saved result, a controller file or EXAMPLE:NAME; or the plant, if CONTROLLER follows.",
+        ),
+    ],
+    controller: Annotated[
+        str | None, typer.Argument(metavar="CONTROLLER", help="The controller for that plant.")
+    ] = None,
+    time_unit: Annotated[
+        str | None, _option("--time-unit", "ms|s|min|h|d", "Convert the settings to this unit.")
+    ] = None,
+    from_time_unit: Annotated[
+        str | None, _option("--from-time-unit", "UNIT", "The unit of the gains, if no plant states it.")
+    ] = None,
+    form: Annotated[str, _option("--form", "FORM", "parallel, standard, series or all.")] = "all",
+    input_ranges: Annotated[
+        Texts, _option("--input-range", "[INPUT=]LOW:HIGH", "For gains in per cent of span.")
+    ] = None,
+    output_ranges: Annotated[Texts, _option("--output-range", "[OUTPUT=]LOW:HIGH", "Likewise.")] = None,
+    csv: Annotated[Path | None, _option("--csv", "FILE", "Write the settings as CSV.")] = None,
+    sample_time: Annotated[
+        str | None,
+        _option("--sample-time", "TIME", "Such as 500ms, or a number in the plant's unit. Code needs it."),
+    ] = None,
+    code: Annotated[
+        list[Path] | None,
+        _option("--code", "FILE", "Write the controller as .py, .c (with its .h) or .st. May be repeated."),
+    ] = None,
+    discretization: Annotated[
+        str, _option("--discretization", "tustin|backward", "The rule for the difference equations.")
+    ] = "tustin",
+    input_point: Annotated[
+        Texts, _option("--input-point", "[INPUT=]VALUE", "The operating point. By default 0.")
+    ] = None,
+    output_point: Annotated[Texts, _option("--output-point", "[OUTPUT=]VALUE", "Likewise.")] = None,
+    limits: Annotated[
+        Texts, _option("--limit", "[INPUT=]LOW:HIGH", "In absolute units. By default the input's range.")
+    ] = None,
+    rate_limits: Annotated[
+        Texts, _option("--rate-limit", "[INPUT=]RATE", "The fastest an input moves, such as 0.5/s.")
+    ] = None,
+    tracking_time: Annotated[
+        Texts, _option("--tracking-time", "[INPUT=]TIME", "The anti-windup time, such as 30s; inf for none.")
+    ] = None,
+    setpoint_p: Annotated[Texts, _option("--setpoint-p", "[OUTPUT=]B", "Replace the weight in P.")] = None,
+    setpoint_d: Annotated[Texts, _option("--setpoint-d", "[OUTPUT=]C", "Replace the weight in D.")] = None,
+    inputs: Annotated[str, _option("--inputs", "A,B", "Names or tags in place of the plant's.")] = "",
+    outputs: Annotated[str, _option("--outputs", "C,D", "Likewise.")] = "",
+    name: Annotated[str, _option("--name", "NAME", "The controller's name in the code.")] = "pid",
+    allow_undecided: Annotated[
+        bool, typer.Option("--allow-undecided", help="Export even if the stability test cannot tell.")
+    ] = False,
+    as_json: Json = False,
+    out: Out = None,
+    report: Report = None,
+) -> None:
+    """Settings for a control system, and code in Python, C or Structured Text.
+
+    For example: mimo-pid export design.json --time-unit s --sample-time 2s --limit 0:100 --code pid.c
+    """
+    from ...files import write_atomic
+    from ...studies.export import Export, export
+    from ...studies.export.code import LANGUAGES, language_of
+    from ...studies.export.result import code_files
+
+    def write_code(result: Export, path: Path) -> None:
+        write_atomic(path, result.code(language_of(path)))
+
+    code = list(code or ())
+    writers: dict[str, tuple[Path | None, Writer]] = {"--csv": (csv, Export.to_csv)} if csv else {}
+    if out and out.suffix.lower() in LANGUAGES:
+        code, out = [*code, out], None
+    elif out and out.suffix.lower() == ".csv":
+        writers["--out"], out = (out, Export.to_csv), None
+    writers |= {f"--code {file}": (file, write_code) for path in code for file in code_files(path)}
+
+    settings = {
+        "input_ranges": input_ranges, "output_ranges": output_ranges, "input_point": input_point,
+        "output_point": output_point, "limits": limits, "rate_limits": rate_limits,
+        "tracking_time": tracking_time, "setpoint_p": setpoint_p, "setpoint_d": setpoint_d,
+    }  # fmt: skip
+    result = export(
+        source, controller, time_unit=time_unit, from_time_unit=from_time_unit, form=form,
+        sample_time=sample_time, discretization=discretization, inputs=_listed(inputs),
+        outputs=_listed(outputs), name=name, allow_undecided=allow_undecided,
+        **{key: _by_name(texts) for key, texts in settings.items()},
+    )  # fmt: skip
+    if not result.ok:  # `answer` would announce these files as written
+        for path, _ in writers.values():
+            tell(f"Did not write {path}: the loop is not proved stable.")
+        writers = {}
+    elif code:
+        result.runtime()  # a missing sample time is refused before any file is written
+    answer(
+        lambda: result, inputs=(source, controller), as_json=as_json, out=out, report=report, writers=writers
+    )
+
+
+def _by_name(texts: Texts) -> dict[str, str] | None:
+    """[SIGNAL=]VALUE as a dict, in which a value without a name has the key ""."""
+    return {name: value for name, _, value in (text.rpartition("=") for text in texts)} if texts else None
+
+
+def _listed(names: str) -> list[str]:
+    return [name.strip() for name in names.split(",")] if names else []

@@ -1,0 +1,6 @@
+"""Settings and code for a real controller."""
+
+from .export import export
+from .result import Export
+
+__all__ = ["Export", "export"]
