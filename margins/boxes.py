@@ -43,16 +43,16 @@ class ExactProver:
     def __init__(self, family: Family, deadline: float = math.inf) -> None:
         self.family, self.deadline = family, deadline
         cornered = len(family) <= MAX_CORNERED
-        self.patience = 2 * len(family) if cornered else 2
+        self.patience = 2
         self._tolerance = {1: 1e-6, 2: 1e-5}.get(len(family), 1e-4)
-        self._effort = min(200_000, 2**26 // 2 ** len(family)) if cornered else 20_000
+        self._effort = min(120_000, 2**26 // 2 ** len(family)) if cornered else 20_000
 
     def reach(self, path: Path, limit: float, start: float) -> Reach:
         return reach(self.family, path, limit, start, self._tolerance, self._effort, self.deadline)
 
     def holds(self, path: Path, limit: float, start: float) -> bool:
         return (
-            reach(self.family, path, limit, start, effort=self._effort // 8, deadline=self.deadline).size
+            reach(self.family, path, limit, start, effort=self._effort // 16, deadline=self.deadline).size
             >= limit
         )
 

@@ -13,7 +13,7 @@ import numpy as np
 import lmi
 from lmi.delays import delay_problem, delay_size, squared_gaps
 from lmi.polytope import RELAXATIONS, polytope_problem, polytope_size
-from lmi.synthesis.balancing import balancing_transform
+from lmi.synthesis.balancing import gramian
 
 from .crossings import Crossing
 from .family import Family, Path
@@ -24,7 +24,7 @@ from .system import Array, DelaySystem
 if TYPE_CHECKING:
     import cvxpy as cp
 
-_QUICK = 1e6  # rows times unknowns, as a measure of the solver's work: a search takes a hundred solves
+_QUICK = 8e5  # rows times unknowns, as a measure of the solver's work: a search takes a hundred solves
 _FITS = 7e8  # which leaves room for the interpreter and CVXPY within 1 GB
 _EXACT = "Use the method 'exact', which needs no LMI."
 
@@ -60,19 +60,21 @@ def _work(orders: list[int], unknowns: int) -> float:
     return float(entries.sum() * unknowns + 5 * (entries**2).sum())
 
 
-def _balanced(loop: Realization, into: Array, outputs: Array, scale: Array) -> tuple[Realization, float]:
-    """A stable loop in a balanced basis with scaled outputs, and the rate that is its new unit."""
-    rate = float(np.exp(np.log(np.abs(np.linalg.eigvals(loop.W))).mean()))
-    d = balance(loop.W)
-    A, B, C = (
-        loop.W * np.outer(d, 1 / d) / rate,
-        loop.B * d[:, None] / rate,
-        scale[:, None] * loop.C[outputs] / d,
+def _minimal(loop: Realization, into: Array, outputs: Array, scale: Array) -> tuple[Realization, float]:
+    """A stable loop in a balanced basis, less the states that no gain can move, and its new unit of rate."""
+    rate, d = float(np.exp(np.log(np.abs(np.linalg.eigvals(loop.W))).mean())), balance(loop.W)
+    A, B = loop.W * np.outer(d, 1 / d) / rate, loop.B * d[:, None] / rate
+    C, D = scale[:, None] * loop.C[outputs] / d, scale[:, None] * loop.D[outputs]
+    R, L = (
+        vectors * np.sqrt(np.abs(values))
+        for values, vectors in map(np.linalg.eigh, (gramian(A, B @ into), gramian(A.T, C.T)))
     )
-    T, inverse = balancing_transform(A, B @ into, C)
-    return Realization(
-        inverse @ A @ T, inverse @ B, C @ T, scale[:, None] * loop.D[outputs], loop.delays
-    ), rate
+    U, hankel, Vt = np.linalg.svd(L.T @ R)
+    kept = hankel > 1e-7 * hankel[0]
+    if not kept.any():
+        raise ValueError(f"The gains move no pole of this loop. {_EXACT}")
+    T, inverse = R @ Vt[kept].T / np.sqrt(hankel[kept]), (L @ U[:, kept] / np.sqrt(hankel[kept])).T
+    return Realization(inverse @ A @ T, inverse @ B, C @ T, D, loop.delays), rate
 
 
 def _bisect(
@@ -111,6 +113,8 @@ class PolytopeProver:
             raise ValueError(f"The loop has no states. {_EXACT}")
         self._N = family.directions[:, :, family.outputs] / family.scale
         self._direct = bool((loop.D[family.outputs] @ self._N).any())
+        into = np.hstack(list(self._N * np.where(family.radii < 1e200, family.radii, 1)[:, None, None]))
+        self._loop = loop = _minimal(loop, into, family.outputs, family.scale)[0]
         order, count = loop.order + self._direct * len(family.outputs), 2 ** len(family)
         if count > 1024:
             raise lmi.TooLarge(f"This LMI would have {count} vertices, and the limit is 1024. {_EXACT}")
@@ -123,8 +127,6 @@ class PolytopeProver:
 
         import cvxpy as cp
 
-        into = np.hstack(list(self._N * np.where(family.radii < 1e200, family.radii, 0)[:, None, None]))
-        self._loop, _ = _balanced(loop, into, family.outputs, family.scale)
         self._vertices = [cp.Parameter((order, order)) for _ in range(count)]
         self._rtol = 1e-4 if count <= 4 else 2e-3
         self.relaxation, self.problem = relaxation, polytope_problem(self._vertices, loop.order, relaxation)
@@ -184,16 +186,16 @@ class DelayProver:
             raise ValueError(
                 f"The delay LMIs need a loop gain that rolls off, and this one does not. {_EXACT}"
             )
-        lmi.require_fit(*delay_size(len(loop.A), m), _EXACT, _FITS)
-        self._cuts = 12 if m > 1 and (m + 1) * len(loop.A) <= 24 else 0
-
-        import cvxpy as cp
-
         closed = self._open.closed(np.eye(m))
         if np.linalg.eigvals(closed.W).real.max() >= 0:
             raise ValueError(f"The loop is not stable once its dead times are approximated. {_EXACT}")
         scale = balance(np.abs(closed.tangent(np.abs(np.linalg.eigvals(closed.W)))[0]).max(axis=0))
-        T, self._rate = _balanced(closed, np.diag(1 / scale), np.arange(m), scale)
+        T, self._rate = _minimal(closed, np.diag(1 / scale), np.arange(m), scale)
+        lmi.require_fit(*delay_size(T.order, m), _EXACT, _FITS)
+
+        import cvxpy as cp
+
+        self._cuts = 14 if m > 1 and (m + 1) * T.order <= 24 else 0
         delayed = [-np.outer(T.B[:, k], T.C[k]) / scale[k] for k in range(m)]
         self._gaps = cp.Parameter(m * (m + 1) // 2, nonneg=True)
         self.problem = delay_problem(T.W - sum(delayed), delayed, self._gaps)

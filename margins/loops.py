@@ -80,6 +80,9 @@ class Loops:
         """The largest extra delay, likewise. `phase` saves a search where the phase margin is known."""
         if held:
             phase = Loops(self.sweep, [*self.moving, *held], self.deadline).phase()
+        T = self.sweep.closed.D[np.ix_(self.moving, self.moving)]
+        if (np.linalg.eigvals(T).real >= 0.5).any():  # a loop gain T/(1 - T) of one or more, at infinity
+            return Margin(0.0, 0.0, math.inf)
         phase = phase or self.phase()
         if phase.lower == math.inf and not self.sweep.closed.D.any():
             return phase  # no phases put a pole on the axis, so no delays do

@@ -117,10 +117,12 @@ class _Search:
             tired = spent > (min(effort, 1000) if late else effort) or generations > _GENERATIONS
             tired |= len(self.sweep.low) > intervals + (500 if late else _INTERVALS)
             if tired or self.sweep.exhausted(self.nodes[verdict == FREQUENCY]).any():
+                if not settled and self.size > 2 * self.start > 0:  # nothing says that the boundary is near
+                    self.size = math.sqrt(self.size * self.start)
                 self.size *= 1 - (_RETREATS[retreats] if retreats < len(_RETREATS) and not late else 0.5)
                 if tired:
                     self.nodes, self.low, self.high = self._whole(self._roots_in_doubt(), self.size)
-                spent, generations, retreats, effort = 0, 0, retreats + 1, max(effort // 2, 2000)
+                spent, generations, retreats, effort = 0, 0, retreats + 1, max(effort // 3, 2000)
                 intervals = len(self.sweep.low) - _INTERVALS * 3 // 4 * (not late)
             elif (verdict == HOPELESS).any():
                 self.size *= 0.96

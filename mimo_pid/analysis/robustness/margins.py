@@ -115,7 +115,7 @@ def _by_lmi(
     with lmi_refusals():
         prover = DelayProver(L.rational(PADE_ORDER), deadline)
     ranges = prover.ranges(delay.lower, np.array([x.lower for x in bounds["delay"]]))
-    if len(L.delays) and ranges.common_delay:
+    if ranges.common_delay:  # the model was approximated and reduced, so check on the exact loop
         family = Loops(sweep, list(range(L.shape[0]))).family("delay")
         size = reach(family, lambda t: (0 * t * ranges.delays, t * ranges.delays), 1.0).size
         ranges = dataclasses.replace(ranges, delays=size * ranges.delays, phases=size * ranges.phases)

@@ -12,6 +12,7 @@ import numpy as np
 from lmi.polytope import RELAXATIONS
 from margins.boxes import Box, ExactProver, grow_box, scaled_path
 from margins.family import MAX_CORNERED, Family
+from margins.reach import reach
 from margins.sweep import Sweep
 
 from ...errors import InputError, choice, located
@@ -25,7 +26,7 @@ from .start import stabilizing_start
 Names = str | Sequence[str]
 Span = tuple[float, float] | None
 
-_FAR = 100  # without a limit, a gain stops at this many times its size
+_FAR = 20  # without a limit, a gain stops at this many times its size
 _REASONS = {
     "optimal": "no range can be wider unless another is narrower",
     "feasible": "the ends marked unproved may be further out",
@@ -52,7 +53,7 @@ def stabilizing_ranges(
         "exact" proves a box in which no face can move, with exact dead time. "lmi" uses the polytope LMIs of
         Wang et al., chapter 3, in the `relaxation` named (see `lmi.polytope`).
     limit
-        No range goes beyond ±limit. By default a gain stops at a hundred times its size.
+        No range goes beyond ±limit. By default a gain stops at twenty times its size.
     order
         Gains whose ranges matter most, first to last. By default all ranges grow evenly.
     tie
@@ -241,11 +242,9 @@ def _by_lmi(
     else:
         prover = PolytopeProver(model, relaxation, deadline)
         box, used = grow_box(prover, held, caps, rates, turns, deadline), prover.relaxation
-    if (box.distance < held).any() or not box.distance.any() or (used and model is family):
+    if (box.distance < held).any() or not box.distance.any():
         return box, used
-    # Neither a Padé model nor an eigenvalue is a proof, so shrink the box until the exact plant agrees.
-    from margins.reach import reach
-
+    # The model was approximated and reduced, so shrink the box until the exact plant agrees.
     if held.any() and reach(family, scaled_path(held), 1.0).size < 1:
         return Box(0 * held, status="not_found"), used
     growth = box.distance - held
@@ -261,7 +260,7 @@ def _by_lmi(
             ).crossing
             box.crossings |= {(side, 0): beyond} if beyond else {}
         box.status = "optimal" if len(box.crossings) == (box.distance < caps).sum() else box.status
-    elif size < 1 and box.status == "optimal":
+    if box.status == "optimal" and len(box.crossings) < (box.distance < caps).sum():
         box.status = "feasible"
     return box, used
 
