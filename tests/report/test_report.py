@@ -32,7 +32,7 @@ def test_a_design_review_in_one_file(tmp_path):
     order = ["The loop is stable", "Parallel", "Ti [min]", "8.29", "Series", "Peak", "Set-point steps", "IAE"]
     places = [page.text.index(word) for word in [*order, "Singular values", "16.7 s", "'a b' <c>"]]
     assert places == sorted(places)
-    assert page.tags.count("svg") == 3 and len(page.source) < 300_000
+    assert page.tags.count("svg") == 5 and len(page.source) < 300_000
     assert "http" not in page.source.replace("http-equiv", "")
     ids = [value for name, value in page.attributes if name == "id"]
     assert len(ids) == len(set(ids))
