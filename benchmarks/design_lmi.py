@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 import lmi
 import mimo_pid as mp
 
-from .measure import data_folder, machine, table, timed
+from .measure import data_folder, table, timed
 
 SPECIFICATION = {"ms": 1.4, "mt": 1.4, "mq": 0.738, "tf": 0.3}
 ITERATIONS = 7  # that the direct transcription takes on this problem
@@ -95,9 +95,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--targets", action="store_true")
     if not parser.parse_args().targets:
-        print(machine(), side_by_side(), sep="\n\n")
+        method = (
+            "Wood-Berry with `--scaling none --ms 1.4 --mt 1.4 --mq 0.738 --tf 0.3`. The direct transcription "
+            f"has one constraint for each bound at each of 300 frequencies, rebuilt in each of {ITERATIONS} "
+            "iterations; one is timed. The other rows are medians of three designs, with the check."
+        )
+        print("## Design by iterated LMIs", method, side_by_side(), sep="\n\n")
     elif folder := data_folder():
-        print(machine(), targets(folder), sep="\n\n")
+        method = f"`ilmi` has {TIME_LIMIT} s for each. The target is the best of a plain SLSQP search."
+        print("## Iterated LMIs on published plants", method, targets(folder), sep="\n\n")
 
 
 if __name__ == "__main__":

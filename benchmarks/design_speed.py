@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
 
 import mimo_pid as mp
-from benchmarks.measure import in_subprocess, machine, table, timed
+from benchmarks.measure import in_subprocess, table, timed
 from mimo_pid.tuning.problem import Problem
 from mimo_pid.tuning.specification import formulate, specify
 from mimo_pid.tuning.starts import starts
@@ -102,10 +102,14 @@ def main() -> None:
             [name, *times, ours.value.objective, problem.objective(plain.value) / problem.rate, verdict]
         )
     header = ["Plant", "auto, CPU s", "SLSQP, CPU s", "Ratio", "auto objective", "SLSQP objective"]
+    print(
+        "## Speed of design\n\n`auto` with its check, beside SLSQP with analytic gradients, 300 "
+        "frequencies, move limits, one start and no check. The seeded plants are dense matrices of lags "
+        "with dead time.\n"
+    )
     print(table([*header, "SLSQP peak over bound"], rows), flush=True)
     large = in_subprocess(large_design, 10)
     print(f"\nFull 10x10 PID: {large.value[0]}, {large.cpu_seconds:.0f} s CPU, {large.peak_mb:.0f} MB peak")
-    print(machine())
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import json
 import sys
 
 import mimo_pid as mp
-from benchmarks.measure import data_folder, machine, table, timed
+from benchmarks.measure import data_folder, table, timed
 
 
 def main(method: str = "auto") -> None:
@@ -17,6 +17,7 @@ def main(method: str = "auto") -> None:
     if folder is None:
         return
     rows = []
+    mp.design("wood_berry", structure="diagonal")  # so that no row pays for imports
     for target in json.loads((folder / "design_targets.json").read_text()):
         options = {key: target[key] for key in ("structure", "ms", "mt", "mq", "tf")}
         run = timed(mp.design, target["plant"], scaling="none", method=method, **options)
@@ -25,8 +26,13 @@ def main(method: str = "auto") -> None:
         change = f"{100 * (result.objective / known - 1):+.2f} %"
         row = [known, result.objective, change, f"{100 * excess:+.3f} %", f"{run.cpu_seconds:.2f}"]
         rows.append([target["plant"], target["structure"], *row])
-    print(table(["Plant", "Structure", "SLSQP", method, "Change", "Worst peak over bound", "CPU s"], rows))
-    print(machine())
+    print(
+        "## Design on published plants",
+        'Ten problems, unscaled, with ms = mt = 1.4. "SLSQP" is the best objective that a plain SLSQP '
+        "search is known to have reached. The CPU time includes the check on the exact plant.",
+        table(["Plant", "Structure", "SLSQP", method, "Change", "Worst peak over bound", "CPU s"], rows),
+        sep="\n\n",
+    )
 
 
 if __name__ == "__main__":

@@ -46,7 +46,10 @@ class Measured:
             raise InputError(f"frequency[{fault[0]}]: {fault[1]}")
         object.__setattr__(self, "frequency", w)
         object.__setattr__(self, "values", G)
-        for i, j in np.argwhere(np.abs(self._departure[0]) > _SETTLED):
+        # Above its corner a lag looks like an integrator, except that it is flatter and its phase leads.
+        passing = (self._slopes[0] + self.integrators > 0.07) & (self._departure[0] > 0)
+        passing = (self.integrators > 0) & (passing | (self._departure[0] > _SETTLED / 4))
+        for i, j in np.argwhere(passing | (np.abs(self._departure[0]) > _SETTLED)):
             raise InputError(
                 f"G[{i}][{j}] has not settled at the lowest frequency, {self._w[0]:.4g}: its phase is "
                 f"{np.degrees(np.angle(self._G[0, i, j])):.0f}° and its slope "

@@ -146,7 +146,11 @@ def tradeoff(
         )
         for x in designs
     )
-    warnings = [f"ms = {x.specification.ms:g}: {text}" for x in designs for text in x.warnings]
+    warnings = [
+        f"ms = {x.specification.ms:g}: {text}"
+        for x in designs
+        for text in (x.warnings if x.ok else [f"{x.reason}."])
+    ]
     if len(designs) < len(bounds):
         warnings.append(f"The run ended before ms = {bounds[len(designs)]:g}.")
     if any(

@@ -1,9 +1,11 @@
+import cvxpy as cp
 import numpy as np
 import pytest
 from scipy.optimize import brentq
 
 import lmi
 import mimo_pid as mp
+from mimo_pid.tuning import ilmi
 
 S = 1j * np.geomspace(1e-4, 1e3, 20_000)[:, None, None]
 
@@ -68,3 +70,32 @@ def test_a_plant_whose_lmis_cannot_fit_is_sent_to_the_other_method():
     G = [["exp(-s) / (s + 1)" if i == j else 0 for j in range(10)] for i in range(10)]
     with pytest.raises(mp.InputError, match=r"GB.*'auto'"):
         mp.design({"G": G}, method="ilmi")
+
+
+def test_a_stalled_method_is_not_called_optimal(monkeypatch):
+    solve = lmi.solve
+    monkeypatch.setattr(
+        lmi, "solve", lambda problem, **options: solve(problem if len(log) < 3 else hopeless, **options)
+    )
+    x = cp.Variable()
+    hopeless = cp.Problem(cp.Minimize(x), [x >= 1, x <= 0])
+    with lmi.recording() as log:
+        result = mp.design({"G": [["exp(-s)/(5s+1)"]]}, method="ilmi")
+    assert (result.status, result.stable) == ("feasible", True)
+
+
+def test_gains_a_little_over_a_bound_are_stepped_back_and_kept(monkeypatch):
+    best = mp.design("wood_berry")
+
+    def overshooting(problem, grid, start, budget):
+        yield 1.01 * problem.vector(best.controller)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(ilmi, "improve", overshooting)
+    result = mp.design("wood_berry", method="ilmi")
+    assert result.status == "interrupted" and best.objective < result.objective < 1.05 * best.objective
+
+
+def test_a_second_start_leaves_the_reactors_local_optimum():
+    result = mp.design("polymerization_reactor", method="ilmi", scaling="none", mq=0.412, tf=0.05)
+    assert result.objective < 1.01 * 0.5319  # the best of a plain SLSQP search
