@@ -1,7 +1,7 @@
 """Delay-dependent stability of x' = A x + sum of A_k x(t - L_k) (Wang et al., Theorem 4.1, Corollary 4.1).
 
-The free weights M, N, X and Y of the book are eliminated. At their best values, M_k = -G_k' W_k / L_k and so on,
-the inequalities (4.9) to (4.11) become one that is feasible exactly when they are, and is far smaller.
+The free weights M, N, X and Y of the book are eliminated. At their best values, M_k = -G_k' W_k / L_k and so
+on, the inequalities (4.9) to (4.11) become one that is feasible exactly when they are, and is far smaller.
 """
 
 from __future__ import annotations

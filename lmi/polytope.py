@@ -47,8 +47,9 @@ def polytope_problem(vertices: Sequence[Matrix], states: int, relaxation: str = 
     vertices
         The matrices A at the vertices: arrays, or parameters that a search changes.
     relaxation
-        "coupled" is Proposition 3.1, and "vertex" the same with X = 0. "common" also shares the slack matrices
-        F and H among the vertices, and "quadratic" has one P and no slack. "extended" is Proposition 3.8.
+        "coupled" is Proposition 3.1, and "vertex" the same with X = 0. "common" also shares the slack
+        matrices F and H among the vertices, and "quadratic" has one P and no slack. "extended" is Proposition
+        3.8.
 
     Examples
     --------

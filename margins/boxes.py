@@ -1,8 +1,8 @@
 """Growing a box of gains until no face can move: the driver of both the exact and the LMI method.
 
-All faces that are free move at once, each at its own rate. When the box meets the boundary, the faces to blame
-stop and the others go on. With an order of importance, the box is first relaxed by half, and the gains named
-then take their turns (Wang et al., Algorithms 3.1 and 3.2).
+All faces that are free move at once, each at its own rate. When the box meets the boundary, the faces to
+blame stop and the others go on. With an order of importance, the box is first relaxed by half, and the gains
+named then take their turns (Wang et al., Algorithms 3.1 and 3.2).
 """
 
 from __future__ import annotations
@@ -45,7 +45,7 @@ class ExactProver:
         cornered = len(family) <= MAX_CORNERED
         self.patience = 2
         self._tolerance = {1: 1e-6, 2: 1e-5}.get(len(family), 1e-4)
-        self._effort = min(120_000, 2**26 // 2 ** len(family)) if cornered else 20_000
+        self._effort = min(200_000, 2**26 // 2 ** len(family)) if cornered else 20_000
 
     def reach(self, path: Path, limit: float, start: float) -> Reach:
         return reach(self.family, path, limit, start, self._tolerance, self._effort, self.deadline)
@@ -95,7 +95,7 @@ def grow_box(
     order: Sequence[int] = (),
     deadline: float = math.inf,
 ) -> Box:
-    """Grow the box of distances `held` toward `caps`. The status is "not_found" if `held` cannot be proved."""
+    """Grow the box of distances `held` toward `caps`. It stays a point if `held` cannot be proved."""
     growth = _Growth(prover, Box(0 * held), caps, rates, deadline)
     box, free = growth.box, caps > held
     try:

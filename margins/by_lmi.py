@@ -80,7 +80,7 @@ def _minimal(loop: Realization, into: Array, outputs: Array, scale: Array) -> tu
 def _bisect(
     problem: cp.Problem, place: Any, start: float, limit: float, rtol: float, deadline: float
 ) -> float:
-    """The largest size from `start` to `limit` that is feasible, on a logarithmic scale; 0 if there is none."""
+    """The largest size from `start` to `limit` that is feasible, on a logarithmic scale; else 0."""
     with lmi.using(fallback=False, time_limit=deadline - time.monotonic()):
         ends = math.log(start), math.log(limit)
         search = lmi.bisect(problem, lambda x: place(math.exp(x)), *ends, rtol=0.0, atol=rtol)
@@ -169,7 +169,7 @@ class DelayRanges:
 
 
 class DelayProver:
-    """Proofs by Corollary 4.1 for a loop gain under unit feedback. `place` moves `problem` to a box of delays.
+    """Proofs by Corollary 4.1 for a loop gain. `place` moves `problem` to a box of delays.
 
     Examples
     --------

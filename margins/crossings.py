@@ -39,29 +39,31 @@ def sizes_of(path: Path, points: Array, start: float, limit: float) -> Array:
 def near_cells(
     family: Family, path: Path, start: float, limit: float, nodes: Array, low: Array, high: Array
 ) -> Crossing | None:
-    """The nearest crossing, in a box of a size from `start` to `limit`, that Newton's method finds from cells."""
+    """The nearest crossing, of a size from `start` to `limit`, that Newton's method finds from cells."""
     sweep = family.sweep
     usable = np.flatnonzero(np.isfinite(sweep.high[nodes]) & np.isfinite(sweep.error[nodes, 0, 0]))
     if not len(usable):
         return None
     usable = usable[np.argsort(sweep.low[nodes[usable]], kind="stable")][:: 1 + len(usable) // 120]
-    nodes, low, high = np.tile(nodes[usable], 2), low[usable], high[usable]
-    size = sizes_of(path, (low + high) / 2, start, limit)
-    size = np.maximum(size, 1e-2 * min(limit, 1.0))
+    # Each cell starts from its middle and from a corner or more, in the least box that holds that point.
+    rng, picks = np.random.default_rng(len(nodes)), np.tile(usable, max(2, min(8, 120 // len(usable))))
+    nodes, low, high, central = nodes[picks], low[picks], high[picks], np.arange(len(picks)) < len(usable)
+    points = low + np.where(central[:, None], 0.5, rng.integers(0, 2, low.shape)) * (high - low)
+    size = np.maximum(sizes_of(path, points, start, limit), 1e-2 * min(limit, 1.0))
     inner, outer = path(size[:, None])
-    first, last = (np.clip(np.nan_to_num((x - inner) / (outer - inner)), 0, 1) for x in (low, high))
-    # Half the starts keep to their cell, which finds crossings inside a face; the others may take any corner.
-    place = np.tile((first + last) / 2, (2, 1))
-    bounds = np.vstack([first, 0 * first]), np.vstack([last, 0 * last + 1])
+    first, place, last = (
+        np.clip(np.nan_to_num((x - inner) / (outer - inner)), 0, 1) for x in (low, points, high)
+    )
+    # Half keep to their cell, which finds crossings inside a face; the others may take any corner of the box.
+    free = rng.random((len(nodes), 1)) < 0.5
+    bounds = np.where(free, 0.0, first), np.where(free, 1.0, last), central[:, None]
     a, b, ends = sweep.low[nodes], sweep.high[nodes], sweep.ends[nodes]
     F, slope = family.effects(ends[:, 0]), family.effects((ends[:, 1] - ends[:, 0]) / (b - a)[:, None, None])
 
     def tangents(w: Array) -> tuple[Array, Array]:
         return F + slope * (w - a)[:, None, None, None], slope
 
-    w, t, place, miss = _newton(
-        family, path, tangents, (a + b) / 2, np.tile(size, 2), place, bounds, limit, steps=7
-    )
+    w, t, place, miss = _newton(family, path, tangents, (a + b) / 2, size, place, bounds, limit, steps=7)
     likely = np.flatnonzero((miss < 1e-2) & (t < limit * (1 - 1e-7)) & (np.abs(w - (a + b) / 2) < b - a))
     best = likely[np.argsort(t[likely], kind="stable")[:6]]
     return polish(family, path, w[best], t[best], place[best], limit) if len(best) else None
@@ -86,9 +88,13 @@ def polish(family: Family, path: Path, w: Array, t: Array, place: Array, limit: 
 
 def _newton(
     family: Family, path: Path, tangents: Callable[[Array], tuple[Array, Array]], w: Array, t: Array,
-    place: Array, bounds: tuple[Array, Array] | None, limit: float, steps: int,
+    place: Array, bounds: tuple[Array, Array, Array] | None, limit: float, steps: int,
 ) -> tuple[Array, Array, Array, Array]:  # fmt: skip
-    """Solve f = 0 for frequency and size. With `bounds`, first go to the corner that moves the pole right."""
+    """Solve f = 0 for frequency and size.
+
+    `bounds` are the least and greatest places allowed, and the starts that are not corners. With them, each
+    point goes to the corner that moves its pole to the right.
+    """
     eye, miss = np.eye(len(family.outputs)), np.full(len(w), np.inf)
     for step in range(steps):
         (low, high), nudge = path(t[:, None]), 1e-7 * (t[:, None] + 1e-3 * limit)
@@ -102,6 +108,7 @@ def _newton(
         pull = pull * by_x
         if bounds is not None and step in (0, 2):
             chosen = np.where((pull / a[:, None]).imag > 0, bounds[1], bounds[0])
+            chosen = np.where(bounds[2] | (step > 0), chosen, place)
             residual = 1 + (pull * (chosen - place) * (high - low)).sum(axis=1)
             place = chosen
         else:

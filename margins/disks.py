@@ -1,7 +1,7 @@
 """Disk margins: each loop's gain may be any (2 + d)/(2 - d) with a complex |d| below the margin.
 
-The margin is one over the peak of the structured singular value of S - I/2 (Seiler, Packard and Gahinet, 2020).
-A diagonal scaling bounds that from above on each whole interval, and a choice of phases from below.
+The margin is one over the peak of the structured singular value of S - I/2 (Seiler, Packard and Gahinet,
+2020). A diagonal scaling bounds that from above on each whole interval, and a choice of phases from below.
 """
 
 from __future__ import annotations

@@ -1,9 +1,9 @@
 """A loop whose gains, phases or delays vary in a box, and the proof that no pole is on a stretch of the axis.
 
-The poles are the zeros of f = det(I + H·Delta), with H the nominal closed loop. f is linear in each column, so
-the image of a box lies in the hull of its corners' images (the mapping theorem). Frequency, a tied gain, a phase
-and a delay are not quite linear: each adds a disk of second order around the corners' images, by Hadamard's
-inequality. If a line separates zero from all the disks, then f has no zero in the cell.
+The poles are the zeros of f = det(I + H·Delta), with H the nominal closed loop. f is linear in each column,
+so the image of a box lies in the hull of its corners' images (the mapping theorem). Frequency, a tied gain, a
+phase and a delay are not quite linear: each adds a disk of second order around the corners' images, by
+Hadamard's inequality. If a line separates zero from all the disks, then f has no zero in the cell.
 """
 
 from __future__ import annotations
@@ -29,8 +29,8 @@ PROVED, FREQUENCY, HOPELESS = -1, -2, -3
 class Family:
     """The gain of `sweep` plus the sum of delta_k·directions[k].
 
-    delta is x for a gain, exp(jx) - 1 for a phase and exp(-jwx) - 1 for a delay, so x = 0 is the nominal loop.
-    A phase or a delay acts on one loop of a sweep whose gain is the identity.
+    delta is x for a gain, exp(jx) - 1 for a phase and exp(-jwx) - 1 for a delay, so x = 0 is the nominal
+    loop. A phase or a delay acts on one loop of a sweep whose gain is the identity.
     """
 
     def __init__(self, sweep: Sweep, directions: Array, kind: Kind = "gain") -> None:
@@ -54,7 +54,7 @@ class Family:
         return len(self.directions)
 
     def effects(self, H: Array) -> Array:
-        """H·direction for each parameter, on the outputs that matter: an axis is added before the matrices."""
+        """H·direction for each parameter, on the outputs that matter, along a new axis."""
         return H[..., None, self.outputs, :] @ self._N
 
     def delta(self, w: Array, x: Array) -> tuple[Array, Any, Any]:

@@ -20,7 +20,7 @@ LARGEST_FACTOR = 1e6
 
 @dataclass(frozen=True, eq=False)
 class Margin:
-    """Stability is proved below `lower`, and is lost at `upper`: at this frequency, with the loops at `worst`.
+    """Stability is proved below `lower`, and lost at `upper`: at this frequency, with the loops at `worst`.
 
     Without a limit both bounds are infinite. `upper` alone is infinite where no loss of stability was found.
     """
@@ -64,7 +64,7 @@ class Loops:
         return reach(family, path, limit, tolerance=tolerance, effort=effort, deadline=self.deadline)
 
     def gain(self, up: bool = True, down: bool = True) -> Margin:
-        """The largest g such that each loop's gain may be multiplied (`up`) or divided (`down`) by up to g."""
+        """The largest factor by which each loop's gain may be multiplied (`up`) or divided (`down`)."""
         ones, limit = np.ones(len(self.moving)), (LARGEST_FACTOR if len(self.moving) == 1 else 1e3) - 1
 
         def path(t: Any) -> tuple[Array, Array]:

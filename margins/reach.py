@@ -1,7 +1,7 @@
 """How far a box of parameters can grow before stability is lost: branch and bound over box and frequency.
 
-The nominal loop is stable and the box is connected, so all of it is stable if no point of it has a pole on the
-axis or at infinity. Crossings push the size down, and cells are cut until all that is left is proved.
+The nominal loop is stable and the box is connected, so all of it is stable if no point of it has a pole on
+the axis or at infinity. Crossings push the size down, and cells are cut until all that is left is proved.
 """
 
 from __future__ import annotations
@@ -103,6 +103,8 @@ class _Search:
             self._bound_at_infinity()
         spent = generations = retreats = 0
         intervals = len(self.sweep.low)
+        if self.crossing and self.crossing.frequency == math.inf and len(self.sweep.closed.delays):
+            intervals -= _INTERVALS - 2000  # close to a neutral limit, the delays may ripple without end
         while self.size > self.start and retreats < 40:
             verdict, share = self._examine()
             if not len(self.nodes):

@@ -11,7 +11,7 @@ _FREQUENCIES = 700
 
 
 def stable_map(family: Family, xs: Array, ys: Array) -> Array:
-    """For a family of two parameters: whether the loop is stable at each [y, x], by the turns of f on a grid."""
+    """Whether a family of two parameters is stable at each [y, x], by the turns of f on a grid."""
     with np.errstate(all="ignore"):
         w = _frequencies(family, np.array([xs.min(), ys.min()]), np.array([xs.max(), ys.max()]))
         F = family.effects(np.concatenate([family.sweep.closed.tangent(x)[0] for x in batches(w, 10_000)]))
@@ -67,7 +67,7 @@ def _turns(family: Family, F: Array, w: Array, xs: Array, ys: Array) -> Array:
 
 
 def phase_boundary(family: Family) -> Array:
-    """For two loops: rows of (phase 1, phase 2, frequency) that put a pole on the axis (Wang et al., 4.2-4.4).
+    """Rows of (phase 1, phase 2, frequency) that put a pole on the axis (Wang et al., eq. 4.2 to 4.4).
 
     With z_k = exp(j·phase_k), f = a + b z_1 + (c + d z_1) z_2. Then |z_2| = 1 fixes z_1, in up to two ways.
     """

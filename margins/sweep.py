@@ -1,8 +1,8 @@
 """A closed loop's frequency response, enclosed over intervals that cover the whole axis.
 
-With Psi(s) = diag(s, exp(s·delays)) a system is H = D + C (Psi - W)^-1 B. Over an interval, H is its tangent at
-the middle plus a remainder of second order, which a Neumann series bounds entry by entry. The last interval
-reaches to infinity, and its bound holds in the right half-plane too.
+With Psi(s) = diag(s, exp(s·delays)) a system is H = D + C (Psi - W)^-1 B. Over an interval, H is its tangent
+at the middle plus a remainder of second order, which a Neumann series bounds entry by entry. The last
+interval reaches to infinity, and its bound holds in the right half-plane too.
 """
 
 from __future__ import annotations
@@ -125,9 +125,9 @@ class Sweep:
     """The loop u = v - gain·y around `system`, which must be stable, on a tree of frequency intervals.
 
     Interval i runs from `low[i]` to `high[i]`. There the closed loop is within `error[i]` of the segment
-    `ends[i]`, and the entries of the loop gain are below `bound[i]`, whatever the phases of the delays. `calm[i]`
-    says that this bound is a contraction. `roots` cover the axis, and `infinity` is an interval beyond every
-    frequency that matters.
+    `ends[i]`, and the entries of the loop gain are below `bound[i]`, whatever the phases of the delays.
+    `calm[i]` says that this bound is a contraction. `roots` cover the axis, and `infinity` is an interval
+    beyond every frequency that matters.
     """
 
     low: Array
@@ -166,7 +166,8 @@ class Sweep:
         delayed = np.abs(R[..., c:]).max(axis=1) + blur[..., c:]
         through = neumann(delayed[:, p:].swapaxes(1, 2), delayed[:, :p].swapaxes(1, 2)).swapaxes(1, 2)
         rows = {
-            "low": low, "high": high, "ends": ends, "error": error, "_open": R[..., :c], "_open_error": blur[..., :c],
+            "low": low, "high": high, "ends": ends, "error": error, "_open": R[..., :c],
+            "_open_error": blur[..., :c],
             "_through": through, "_child": np.full(len(low), -1), "bound": np.zeros((len(low), p, p)),
             "calm": np.zeros(len(low), bool),
         }  # fmt: skip

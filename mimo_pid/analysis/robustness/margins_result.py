@@ -41,9 +41,9 @@ class LoopsOff:
 class Margins(Result):
     """The margins of a loop. Angles are radians, and no limit is infinity.
 
-    `gain`, `phase`, `delay` and `disk` have an entry for each loop, with the others as they are. The `common_`
-    margins let all loops move at once, and are None if they were not asked for. All are proved. `bounds` gives,
-    under the same names, a lower and an upper bound with the frequency and the worst case.
+    `gain`, `phase`, `delay` and `disk` have an entry for each loop, with the others as they are. The
+    `common_` margins let all loops move at once, and are None if they were not asked for. All are proved.
+    `bounds` gives, under the same names, a lower and an upper bound with the frequency and the worst case.
     """
 
     status: str

@@ -38,11 +38,13 @@ _REASONS = {
 def stabilizing_ranges(
     plant: Any, controller: Any = None, *, method: str = "exact", limit: float | None = None,
     order: Names = (), tie: Names = (), fixed: Names | Mapping[str, Span] = (), terms: str = "pi",
-    structure: str = "auto", relaxation: str = "auto", plot: str | None = None, time_limit: float | None = 120.0,
+    structure: str = "auto", relaxation: str = "auto", plot: str | None = None,
+    time_limit: float | None = 120.0,
 ) -> Ranges:  # fmt: skip
     """A range for each non-zero gain, such that the loop is stable for all gains in their ranges at once.
 
-    Gains are named `kp`, `ki`, `kd`, `all`, or singly as `kp[input,output]`, by signal names or indices from 0.
+    Gains are named `kp`, `ki`, `kd`, `all`, or singly as `kp[input,output]`, by signal names or indices from
+    0.
 
     Parameters
     ----------
@@ -192,7 +194,8 @@ def _inside(
                 gains[gain[0]][gain[1:]] *= ends.mean() or ends[1] / 2
             elif gain not in spans and abs(value_of(K, gain)) > (limit or math.inf):
                 raise InputError(
-                    f"{label(G, gain)} is {value_of(K, gain):.4g}, beyond the limit of {limit:.4g}. Raise the limit."
+                    f"{label(G, gain)} is {value_of(K, gain):.4g}, beyond the limit of {limit:.4g}. "
+                    "Raise the limit."
                 )
     return PID(**gains, tf=K.tf, setpoint_p=K.setpoint_p, setpoint_d=K.setpoint_d)
 

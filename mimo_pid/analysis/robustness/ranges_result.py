@@ -35,7 +35,7 @@ class Face:
 
 @dataclass(frozen=True)
 class GainRange:
-    """The range of one gain around its `value`. Gains of one `group` are tied, and move by a common factor."""
+    """The range of one gain around its `value`. Gains of one `group` are tied by a common factor."""
 
     term: str
     row: int

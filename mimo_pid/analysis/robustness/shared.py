@@ -59,8 +59,8 @@ def ideal_only_warning(G: Plant, K: PID | System) -> list[str]:
     if loop_stability(G, PID(K.kp, K.ki, K.kd, np.where(K.tf == 0, tiny, K.tf)), 5.0).stable is not False:
         return []
     return [
-        f"This holds only with an ideal derivative: even a filter of tf = {tiny:.2g} makes the loop unstable. "
-        "Do not use these gains on a real controller."
+        f"This holds only with an ideal derivative: even a filter of tf = {tiny:.2g} makes the loop "
+        "unstable. Do not use these gains on a real controller."
     ]
 
 

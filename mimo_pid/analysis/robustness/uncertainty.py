@@ -23,9 +23,10 @@ class RobustStability(Result):
     """Tests of the loop M that a model error Delta sees. Each passes if it is below one.
 
     `spectral_radius` is the peak of that of M·Delta, which covers Delta times any stable scalar of size up to
-    one. `norm` is the peak of the largest singular value of Delta·M, which covers any stable matrix of that size
-    behind Delta. `performance` is the peak of |T Delta| + |w S|. `stable` is the exact verdict on the plant with
-    the error Delta itself, and `robust` says that it is stable and the spectral radius is below one.
+    one. `norm` is the peak of the largest singular value of Delta·M, which covers any stable matrix of that
+    size behind Delta. `performance` is the peak of |T Delta| + |w S|. `stable` is the exact verdict on the
+    plant with the error Delta itself, and `robust` says that it is stable and the spectral radius is below
+    one.
     """
 
     status: str
@@ -118,13 +119,13 @@ def robust_stability(
     state = {True: "stable", False: "not stable", None: "not known to be stable"}[verdict.stable]
     reason = f"the spectral radius peaks at {radius:.4g}, and with the error itself the loop is {state}"
     return RobustStability(
-        STATUS[verdict.stable], robust, verdict.stable, reason, at, radius, frequency, peak_gain(loop, mesh).upper,
-        performance,
+        STATUS[verdict.stable], robust, verdict.stable, reason, at, radius, frequency,
+        peak_gain(loop, mesh).upper, performance,
     )  # fmt: skip
 
 
 def _peak(size: Callable[[Array], Array], like: System, mesh: Array) -> tuple[float, float]:
-    """The peak of a size that is at most about the norm of `like`, at the frequencies that resolve that norm."""
+    """The peak of a size, searched at the frequencies that resolve the norm of `like`."""
     seen: list[tuple[float, float]] = []
 
     def response(s: Array) -> Array:

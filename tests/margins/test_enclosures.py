@@ -1,0 +1,48 @@
+"""The bounds that the proofs rest on hold at points that the proofs never evaluate."""
+
+import numpy as np
+import pytest
+
+from margins.family import Family
+from margins.sweep import Sweep
+from mimo_pid import load_controller, load_plant
+from mimo_pid.models import loop_gain
+
+
+@pytest.fixture(scope="module")
+def loop():
+    L = loop_gain(load_plant("wood_berry").system, load_controller("wood_berry:guaranteed-pole-placement"))
+    return L, Sweep(L, np.eye(2))
+
+
+def test_the_response_is_inside_its_enclosure_and_its_envelope(loop):
+    L, sweep = loop
+    nodes = sweep.roots[:-1]
+    for share in (0.02, 0.3, 0.99):
+        s = 1j * (sweep.low + share * (sweep.high - sweep.low))[nodes]
+        segment = (1 - share) * sweep.ends[nodes, 0] + share * sweep.ends[nodes, 1]
+        assert (np.abs(L.feedback().response(s) - segment) <= sweep.error[nodes]).all()
+        assert not (np.abs(L.response(s)) > sweep.bound[nodes]).any()
+    last = sweep.roots[-1]
+    far = L.feedback().response(sweep.low[last] * np.array([1j, 1.7j, 1, 3 + 40j]))
+    assert (np.abs(far - sweep.ends[last, 0]) <= sweep.error[last]).all() and np.isfinite(
+        sweep.error[last]
+    ).all()
+
+
+@pytest.mark.parametrize("kind, tied", [("gain", False), ("gain", True), ("phase", False), ("delay", False)])
+def test_the_determinant_is_inside_the_disks_of_its_corners(loop, kind, tied):
+    (L, sweep), rng = loop, np.random.default_rng(0)
+    directions = np.array([np.diag([1.0, 0.7 * tied]), np.diag([0.0, 1.0])])
+    family = Family(sweep, directions, kind)
+    nodes = np.repeat(sweep.roots[np.isfinite(sweep.error[sweep.roots, 0, 0] + sweep.high[sweep.roots])], 4)
+    low = rng.uniform(0 if kind == "delay" else -2, 2, (len(nodes), 2))
+    high = low + 10 ** rng.uniform(-2, 0.3, low.shape)
+    f, radius, _ = family._images(nodes, low, high)
+    a, b, c = shares = rng.random((3, len(nodes)))
+    w = sweep.low[nodes] + c * (sweep.high - sweep.low)[nodes]
+    delta = family.delta(w[:, None], low + shares[:2].T * (high - low))[0]
+    true = np.linalg.det(np.eye(2) + L.feedback().response(1j * w) @ np.tensordot(delta, directions, 1))
+    weights = np.einsum("in,jn,kn->ijkn", [1 - a, a], [1 - b, b], [1 - c, c])
+    share = np.abs(true - (weights * f).sum(axis=(0, 1, 2))) / (weights * radius).sum(axis=(0, 1, 2))
+    assert 0.05 < share.max() <= 1
