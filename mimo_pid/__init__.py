@@ -15,7 +15,7 @@ _ENGINES = ("lmi", "margins", "pairing", "synchronization")
 # Names load on first use, so that the command line starts without NumPy or CVXPY.
 _EXPORTS = {
     "errors": ("InputError",),
-    "models": ("PID", "Element", "Plant", "System"),
+    "models": ("PID", "Element", "Plant", "System", "reduce_order"),
     "files": (
         "examples",
         "from_control",

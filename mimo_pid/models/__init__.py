@@ -5,6 +5,7 @@ from .element import Element
 from .loop import check_fit, closed_loop, loop_gain
 from .pid import PID, Settings
 from .plant import Performance, Plant, StateSpace
+from .reduction import reduce_order
 from .scaling import Scaling, choose_scaling
 from .stability import Stability, loop_stability
 from .system import System, append, hstack, vstack
@@ -32,5 +33,6 @@ __all__ = [
     "hstack",
     "loop_gain",
     "loop_stability",
+    "reduce_order",
     "vstack",
 ]

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from ..errors import InputError
 from .arrays import Array
@@ -102,6 +101,7 @@ def _bandwidth(shape: Array, integrators: int, unstable: bool) -> float:
 
 def _fit(w: Array, target: Array, lags: int, unstable: bool) -> tuple[Array, float]:
     """The denominator, ending in one, and the delay whose log response is nearest to `target`."""
+    from scipy.optimize import least_squares
 
     def denominator(x: Array) -> Array:
         if unstable:
