@@ -120,10 +120,10 @@ def section(lines: list[Line], part: str, options: argparse.Namespace) -> str:
     if part == "auto":
         title = "by `auto`"
         method = (
-            f"`synthesize --terms p --time-limit {options.time_limit:g}` on COMPleib 1.1 (F. Leibfritz), beside "
-            "the best of up to three runs of HIFOO 3.5. A ratio is our norm over HIFOO's; the means leave out "
-            f"problems without a gain, and those where HIFOO's norm is below {NEGLIGIBLE:g}. Times include the "
-            "exact check and the certificate, but not the imports."
+            f"`synthesize --terms p --time-limit {options.time_limit:g}` on COMPleib 1.1 (F. Leibfritz), "
+            "beside the best of up to three runs of HIFOO 3.5. A ratio is our norm over HIFOO's; the means "
+            f"leave out problems without a gain, and those where HIFOO's norm is below {NEGLIGIBLE:g}. Times "
+            "include the exact check and the certificate, but not the imports."
         )
     else:
         title = "by the book's methods"

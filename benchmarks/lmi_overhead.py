@@ -50,8 +50,8 @@ def main() -> None:
             print(*rows[-1], file=sys.stderr)
     print(
         "## LMI iterations, outside and inside the solver\n\n"
-        "Whole searches of `synthesize` on seeded random plants, at a quarter of the usual effort, and above 10 "
-        "states for at most 6 s. Outside is all but the call of Clarabel: balancing, compiling once, setting "
+        "Whole searches on seeded random plants, at a quarter of the usual effort, and above 10 states for "
+        "at most 6 s. Outside is all but the call of Clarabel: balancing, compiling once, setting "
         "parameters, the recheck by eigenvalues and the norms. The times are per iteration.\n"
     )
     header = [

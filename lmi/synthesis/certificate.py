@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_continuous_are
@@ -120,7 +121,7 @@ def _from_solver(loop: ClosedLoop, norm: Norm) -> tuple[Array, Level, str]:
     inequalities = BUILDERS[norm](Terms(P, P @ A, P @ B if B.size else None, C, D), level)
     constraints = [positive_definite(P, 1e-8), *(negative_definite(x, 1e-8) for x in inequalities)]
     solution = solve(cp.Problem(cp.Minimize(0), constraints), fallback=False, time_limit=_SECONDS_TO_SOLVE)
-    found = {key: solution[x] for key, x in level._asdict().items() if isinstance(x, cp.Variable)}
+    found: Any = {key: solution[x] for key, x in level._asdict().items() if isinstance(x, cp.Variable)}
     return solution[P], level._replace(**found), solution.attempts[-1].solver
 
 

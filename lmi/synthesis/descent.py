@@ -188,8 +188,8 @@ class _Descent:
         low, high = np.log(rates(core)[[0, -1]])
         for k in itertools.count():
             self.land.meter.eigenvalues(len(core.A), 25)
-            if k in _RICCATI and (K := _projected(core, _RICCATI[k], self.task.decay)) is not None:
-                yield K, 0.3 * ones
+            if k in _RICCATI and (F := _projected(core, _RICCATI[k], self.task.decay)) is not None:
+                yield F, 0.3 * ones
             # Loops of every speed, from the slowest pole to well past the fastest, evenly spread.
             share = (0.75 + 0.618034 * k) % 1
             u, y = signal_sizes(self.task.plant, math.exp(low + share * (high + 2 - low)) if k % 3 else 1.0)

@@ -72,7 +72,7 @@ class Iterations:
         except np.linalg.LinAlgError:
             self.ill_posed = True
             return
-        # With an instantaneous loop gain above one, the least lag in the direct path would make the loop unstable.
+        # With an instantaneous loop gain above one, the least lag would make the loop unstable.
         self.ill_posed = spectral_abscissa(K @ self.task.core.D22) > 1
         if fast and (level := achieved(self.task, K)[0]) <= self.level:
             self.level = level

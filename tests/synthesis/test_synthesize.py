@@ -26,7 +26,8 @@ synthesize = partial(public, time_limit=None, effort=0.25)
 # norm and the peak are sqrt(1 + k²) / (k - 1).
 LAG = {"A": 1, "B": 1, "C": 1, "B1": 1, "C1": [[1], [0]], "D12": [[0], [1]]}
 COUPLED = {
-    "A": [[0.5, 1, 0], [-1, -1, 1], [0, 0.5, -2]], "B": [[1, 0], [0, 0.3], [0.2, 1]], "C": [[1, 0, 0], [0, 1, 1]],
+    "A": [[0.5, 1, 0], [-1, -1, 1], [0, 0.5, -2]], "B": [[1, 0], [0, 0.3], [0.2, 1]],
+    "C": [[1, 0, 0], [0, 1, 1]],
     "B1": [[1], [1], [0]], "C1": [[1, 0, 0], [0, 0, 0], [0, 0, 0]], "D12": [[0, 0], [1, 0], [0, 1]],
 }  # fmt: skip
 BOOK = ["ilmi", "alternating", "descriptor"]
@@ -38,7 +39,7 @@ def poles(result):
 
     model, K = result.plant.state_space, result.controller
     G = control.ss(model.A, model.B, model.C, model.D)
-    (m, p), tf = K.shape, K.tf.max() or 1e-7
+    p, tf = K.shape[1], K.tf.max() or 1e-7
     A, B = np.kron(np.diag([0, -1 / tf]), np.eye(p)), np.vstack([np.eye(p), np.eye(p) / tf])
     kept = np.r_[K.ki.any(axis=0), np.ones(p, bool)]
     pid = control.ss(A[kept][:, kept], B[kept], np.hstack([K.ki, -K.kd / tf])[:, kept], K.kp + K.kd / tf)

@@ -49,7 +49,7 @@ def rows() -> Iterator[Row]:
         nearest = float(real[np.abs(real - printed).argmin()])
         yield Row(_BOOK + place, f"real part of a pole under {name}", printed, nearest, tolerance=2e-3)
     for place, label, source, options, count in _RUNS:
-        result = synthesize(source, **{"norm": "none", "terms": "p", "tf": 0, "time_limit": None} | options)
+        result = synthesize(source, norm="none", tf=0, time_limit=None, **{"terms": "p", **options})
         quantity = f"iterations to stabilize by {options['method']}, {label}"
         ours = len(result.history) if result.ok else math.inf
         note = (

@@ -27,7 +27,8 @@ class Formulation:
 
     def controller(self, K: Array) -> PID:
         """The PID of a static gain. The engine feeds back u = +K y, and we u = K(r - y)."""
-        return PID(*(0.0 - self.form.gains(K)), self.form.tf)
+        kp, ki, kd = 0.0 - self.form.gains(K)
+        return PID(kp, ki, kd, self.form.tf)
 
 
 def formulate(plant: Plant, channel: Channel, asked: Request, order: int) -> Formulation:

@@ -105,7 +105,7 @@ class Synthesis(Result):
         charts = []
         if self.loop is not None and self.norm:
             charts.append(Chart("Gain from w to z", self._draw_gain, "Singular values of the closed loop."))
-        if len(self.history) > 1:
+        if max(self.iterations.values(), default=0) > 1:
             charts.append(Chart("History of the search", self._draw_history, size=(8.0, 2.8)))
         return charts
 
@@ -121,9 +121,8 @@ class Synthesis(Result):
         axes.set(xlabel=f"Frequency [rad/{self.plant.time_unit or 'time unit'}]", ylabel="Gain")
 
     def _draw_history(self, figure: Figure) -> None:
-        for axes, phase in zip(
-            figure.subplots(1, len(self.iterations), squeeze=False)[0], self.iterations, strict=True
-        ):
+        phases = [phase for phase, count in self.iterations.items() if count > 1]
+        for axes, phase in zip(figure.subplots(1, len(phases), squeeze=False)[0], phases, strict=True):
             values = [line.value for line in self.history if line.phase == phase]
             axes.plot(range(1, len(values) + 1), values, ".-")
             wide = min(values) > 0 and max(values) > 30 * min(values)

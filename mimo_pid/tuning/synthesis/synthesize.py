@@ -134,10 +134,9 @@ def synthesize(
             model, channel, asked, method, seed, positive("effort", effort), progress or (lambda _: None)
         )
         found = job.run(lower_bound)
-    solves = {
-        a.solver: dict(Counter(b.status for b in attempts if b.solver == a.solver))
-        for a in {a.solver: a for a in attempts}.values()
-    }
+    solves: dict[str, dict[str, int]] = {}
+    for (name, status), count in Counter((x.solver, x.status) for x in attempts).items():
+        solves.setdefault(name, {})[status] = count
     return Synthesis(
         **found, method=method, history=tuple(job.history), solves=solves, seconds=time.monotonic() - began,
         warnings=tuple(job.warnings), specification=asked, channel=channel, plant=model,
@@ -166,7 +165,7 @@ class _Job:
     def run(self, lower_bound: bool) -> dict[str, Any]:
         """The fields of the result that depend on the search."""
         gamma, exact = self.asked.gamma, not len(self.plant.delays)
-        orders = (0,) if exact else (3, 6) if len(self.channel.system.delays) <= 6 else (2, 4)
+        orders = (3, 6) if len(self.channel.system.delays) <= 6 else (2, 4)
         formulation = formulate(self.plant, self.channel, self.asked, orders[0])
         if exact and (cause := engine.obstacle(formulation.task)):
             return {"status": "infeasible", "reason": cause}
