@@ -96,7 +96,7 @@ def _clock(stamp: re.Match[str], minutes_first: bool) -> float:
 
 
 def _with_dates(clock: Array, dates: list[str | None], time_format: str | None) -> Array:
-    """The clock plus the days, in the order of day and month under which the record runs on without a leap."""
+    """The clock plus the days, in the order of day and month under which the record has no leap."""
     readings = []
     for order in [time_format] if time_format in ("dmy", "mdy") else ["dmy", "mdy"]:
         days = {date: _day(date, order == "dmy") for date in set(dates) if date}

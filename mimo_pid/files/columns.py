@@ -20,6 +20,7 @@ _BRACKETED = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|-|.*[%°/:].*|deg ?[cf]|[ckfv]|m?bar[ag]?|[km]?pa|psi[ag]?|m[avm]|k?w|rpm|units?"
 )
+_HEADING = re.compile(r"time|date|zeit|tag|name|t\b", re.IGNORECASE)
 _MISSING = re.compile(r"|-+|#.*|\?+|na|n/a|nan|null|none|bad.*|.*(?:error|fail|timeout|no data).*")
 
 
@@ -90,7 +91,7 @@ class Columns:
         named = [name for name in self.names if name]
         mend = suggestion(word, named) if named else "The table has no headings."
         raise InputError(
-            f"{option}: There is no column '{word}'. {mend} Columns also go by number, 1 to {len(self.labels)}."
+            f"{option}: There is no column '{word}'. {mend} Or give a number, 1 to {len(self.labels)}."
         )
 
 
@@ -106,11 +107,11 @@ def read_columns(source: Any, **options: Any) -> Columns:
     sample = grid.rows[len(grid.rows) // 4 :: max(1, len(grid.rows) // 100)]
     width = max(map(len, sample))
     filled = [k for k in range(width) if any(k < len(row) and _is_value(grid, row[k]) for row in sample)]
-    start = next((k for k, row in enumerate(grid.rows) if _is_data(grid, row, filled)), None)
+    start = next((k for k in range(len(grid.rows)) if _starts_data(grid, k, filled)), None)
     if start is None:
         raise InputError(
-            f"{grid.path}: There are no rows with two or more numbers. Give a column for each signal and a row "
-            "for each sample; --delimiter and --decimal say how they are written."
+            f"{grid.path}: There are no rows with two or more numbers. Give a column for each signal and "
+            "a row for each sample; --delimiter and --decimal say how they are written."
         )
     counting = len(grid.rows[start]) > 2 and grid.numbers(grid.rows[start]).tolist() == list(range(width))
     if counting and start + 1 < len(grid.rows) and grid.number(grid.rows[start + 1][0]) <= 0:
@@ -123,11 +124,18 @@ def _is_value(grid: Grid, cell: Cell) -> bool:
     return bool(stamp_kind(cell)) or not math.isnan(grid.number(cell))
 
 
-def _is_data(grid: Grid, row: Sequence[Cell], filled: list[int]) -> bool:
-    cells = [row[k] for k in filled if k < len(row)]
-    words = [not _is_value(grid, c) and not _MISSING.fullmatch(str(c).casefold()) for c in cells]
-    values = sum(_is_value(grid, cell) for cell in cells)
-    return values >= 2 and values > sum(words) and not words[0]
+def _starts_data(grid: Grid, k: int, filled: list[int]) -> bool:
+    """Whether row k is mostly values, and neither a heading of numbered tags nor a remark above it."""
+
+    def counts(row: Sequence[Cell]) -> tuple[int, int]:
+        cells = [row[k] for k in filled if k < len(row)]
+        words = [cell for cell in cells if not _is_value(grid, cell)]
+        return len(cells) - len(words), sum(not _MISSING.fullmatch(str(x).casefold()) for x in words)
+
+    values, words = counts(grid.rows[k])
+    if values < 2 or values <= words or _HEADING.match(str(grid.rows[k][0])):
+        return False
+    return not words or all(counts(row)[0] for row in grid.rows[k + 1 : k + 5])
 
 
 def _labels(grid: Grid, above: Sequence[Sequence[Cell]], width: int, filled: list[int]) -> list[list[str]]:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from ..errors import InputError, choice, located
 from ..models.arrays import Array, as_vector
@@ -22,7 +23,7 @@ FEWEST_ROWS = 10
 _TIME = re.compile(r"time|\bt\b|date|zeit|temps\b|tiempo|elapsed|^(?:sec(?:ond)?|min(?:ute)?|hour)s?$")
 _ROLES = {
     "setpoints": re.compile(r"set ?point|\b(?:t?sp|ref|reference|sollwert)\b"),
-    "inputs": re.compile(r"\b(?:u|mv|op|co|input|valve|heater|controller output)\b"),
+    "inputs": re.compile(r"\b(?:u|mv|op|input|valve|heater|controller output)\b"),
     "outputs": re.compile(r"\b(?:y|pv|cv)\b"),
 }
 
@@ -73,6 +74,8 @@ def read_log(
     path, notes, warnings = table.grid.path, list[str](), list[str]()
     table.grid.decimal  # noqa: B018  (its errors name the file themselves)
     with located(path):
+        if (count := len(table.grid.rows) - table.start) < FEWEST_ROWS:
+            raise InputError(f"The table has only {_count(count, 'row')}. Give at least {FEWEST_ROWS}.")
         given = {"time": time, "inputs": inputs, "outputs": outputs, "loads": loads}
         roles = _roles(table, given, sample_time is None, notes)
         t, unit, origin = _time(table, roles["time"], sample_time, time_unit, time_format, notes)
@@ -87,6 +90,13 @@ def read_log(
             if bad := int(np.isnan(column[measured]).sum()):
                 mend = "the value before is held" if k in driving else "left out of its fit"
                 warnings.append(f"{table.title(k)} has {_count(bad, 'bad or empty cell')}: {mend}.")
+        for k, column in zip(roles["outputs"], y.T, strict=True):
+            if len(spikes := _spikes(column)):
+                warnings.append(
+                    f"{table.title(k)} has {_count(len(spikes), 'spike')}, first {column[spikes[0]]:g} "
+                    f"at the time {t[spikes[0]]:g}: left out of its fit."
+                )
+                column[spikes] = np.nan
         u = np.column_stack([_filled(column) for column in u.T])
         inside = (t >= (-np.inf if start is None else start)) & (t <= (np.inf if end is None else end))
         if not inside.any():
@@ -97,7 +107,7 @@ def read_log(
         for k, column in zip(roles["outputs"], y.T, strict=True):
             if (count := len(np.unique(t[np.isfinite(column)]))) < FEWEST_ROWS:
                 raise InputError(
-                    f"{table.title(k)} has only {_count(count, 'usable sample')}. Give at least {FEWEST_ROWS}."
+                    f"{table.title(k)} has {_count(count, 'usable sample')}. Give at least {FEWEST_ROWS}."
                 )
         before = u[0].copy()
         if inputs_before is not None:
@@ -123,7 +133,8 @@ def _names(table: Columns, roles: dict[str, list[int]]) -> dict[str, list[str]]:
     names = table.names
     return {
         role: [
-            f"{letter}{n + 1}" if not names[k] else f"{names[k]} {k + 1}" if names.count(names[k]) > 1 else names[k]
+            f"{letter}{n + 1}" if not names[k]
+            else f"{names[k]} {k + 1}" if names.count(names[k]) > 1 else names[k]
             for n, k in enumerate(roles[role])
         ]
         for role, letter in (("inputs", "u"), ("outputs", "y"), ("loads", "d"))
@@ -135,7 +146,7 @@ def _values(table: Columns, k: int) -> Array:
     if np.isnan(values).all():
         raise InputError(
             f"{table.title(k)} holds no numbers: it starts with '{str(table.cells(k)[0])[:40]}'. "
-            "Choose another column, or take the text out of its cells."
+            "Choose another column, or write its cells as plain numbers or as 2024-03-01 13:05:00."
         )
     if (huge := abs(values) > 1e30).any():  # loggers mark a bad sample with the largest float
         values = np.where(huge, np.nan, values)
@@ -146,6 +157,21 @@ def _filled(column: Array) -> Array:
     """Each gap closed by the value before it, or at the start by the first value."""
     good = np.isfinite(column)
     return column[np.maximum.accumulate(np.where(good, np.arange(len(column)), good.argmax()))]
+
+
+def _spikes(column: Array) -> Array:
+    """The rows of the rare samples, such as -9999, that leap far off a signal and straight back."""
+    rows = np.flatnonzero(np.isfinite(column))
+    if len(rows) < 30:
+        return rows[:0]
+    smooth = median_filter(column[rows], 7, mode="mirror")
+    off = abs(column[rows] - smooth)
+    far = off > max(0.5 * np.ptp(smooth), 10 * np.quantile(abs(np.diff(column[rows])), 0.9))
+    leaps, rest = np.flatnonzero(far), np.flatnonzero(~far)
+    if len(leaps) > max(1, len(rows) // 30) or not np.ptp(smooth):
+        return rows[:0]
+    following = rest[np.minimum(np.searchsorted(rest, leaps), len(rest) - 1)]
+    return rows[leaps[off[following] < 0.2 * off[leaps]]]  # a real response dies away gradually
 
 
 def _roles(table: Columns, given: dict[str, Any], timed: bool, notes: list[str]) -> dict[str, list[int]]:
@@ -187,6 +213,7 @@ def _runs_on(values: Array) -> bool:
 def _time_columns(table: Columns, rest: list[int]) -> list[int]:
     kinds = {kind: k for k in reversed(rest) if (kind := table.stamps(k))}
     named = [k for k in rest if _TIME.search(_words(table.names[k])) and not table.stamps(k)]
+    wordy = [k for k in named if np.isnan(table.numbers(k)).all()]
     named = [
         k for k in named if len(np.unique(table.numbers(k))) > 3 and (k == 0 or _runs_on(table.numbers(k)))
     ]
@@ -196,15 +223,17 @@ def _time_columns(table: Columns, rest: list[int]) -> list[int]:
         return [kinds["both"]]
     if kinds:
         return [kinds[kind] for kind in ("date", "clock") if kind in kinds]
+    if wordy and wordy[0] == 0:  # reading it tells what is wrong
+        return [0]
     running = [k for k in rest[:2] if _runs_on(table.numbers(k))]
     steps = [np.diff(table.numbers(k)) for k in running]
     if len(running) == 2 and (steps[0] == 1).all() and not table.names[0]:  # a row count, then the time
         return running[1:]
     if running:
         return running[:1]
-    if 0 in rest and np.ptp(_filled(table.numbers(0))) > 0 and not (np.diff(table.numbers(0)) < 0).any():
-        if len(np.unique(table.numbers(0))) > len(table.numbers(0)) / 2 and len(table.names) > 2:
-            return [0]
+    gaps = np.diff(table.numbers(0))
+    if 0 in rest and len(table.names) > 2 and not (gaps < 0).any() and (gaps > 0).mean() > 0.5:
+        return [0]
     raise InputError(
         "No column looks like the time. Name it with --time (columns are counted from 1), "
         "or give the interval between rows with --sample-time."
@@ -290,12 +319,11 @@ def _time(
         if not own and not relative:
             own, unit = "s" if middle < 4e9 else "ms", unit or "s"
             notes.append(f"Read {table.title(ks[0])} as Unix time.")
-        elif not own and 3e4 < middle < 7e4 and 0 < step < 0.05 and np.nanmax(t) - np.nanmin(t) < 400:
-            if not unit:
-                raise InputError(
-                    f"{table.title(ks[0])} may hold a spreadsheet's dates, which count days. "
-                    "Say what it counts with --time-unit d, or another unit."
-                )
+        elif not (own or unit) and 3e4 < middle < 7e4 and 0 < step < 0.05 and np.ptp(_filled(t)) < 400:
+            raise InputError(
+                f"{table.title(ks[0])} may hold a spreadsheet's dates, which count days. "
+                "Say what it counts with --time-unit d, or another unit."
+            )
     if own and unit and unit != own:
         t = t * (SECONDS[own] / SECONDS[choice("--time-unit", unit, SECONDS)])
     return t, unit or own, relative

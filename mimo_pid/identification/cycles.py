@@ -23,8 +23,8 @@ class Cycle:
     """A steady oscillation, as changes from the operating point, for a plant of positive gain.
 
     The relay stays at `high` for `time_high` and at `low` for `time_low`. The output's `peak` comes
-    `peak_time` after the switch to low, and `trough` is its least value. `gain` and `phase` (radians, negative)
-    are the plant's response at the cycle's frequency. If the plant's gain is negative, -u takes the place of u.
+    `peak_time` after the switch to low, and `trough` is its least value. `gain` and `phase` (radians,
+    negative) are the plant's response at the cycle's frequency. For a negative gain, -u stands for u.
     """
 
     high: float
@@ -57,8 +57,8 @@ class Cycle:
 class Oscillation:
     """A measured cycle with what the fits need.
 
-    `sign` is that of the plant's gain, `level` the output at the switch to low, and `end` the time of the last
-    whole period's end. `u` and `y` are Fourier coefficients from the mean on, with `sign` in `u`.
+    `sign` is that of the plant's gain, `level` the output at the switch to low, and `end` the end of the last
+    whole period. `u` and `y` are Fourier coefficients from the mean on, with `sign` in `u`.
     """
 
     cycle: Cycle
@@ -75,7 +75,7 @@ class Oscillation:
 
 
 def measure(channel: Channel) -> Oscillation | None:
-    """The mean of the last steady periods; None unless the first input switches steadily between two levels."""
+    """The mean of the last steady periods; None unless the first input alternates between two levels."""
     u = channel.inputs[0]
     levels, swing = np.cumsum(u.sizes), abs(u.sizes[-1])
     two_level = (abs(abs(u.sizes) - swing) <= 1e-6 * swing) & (u.sizes * np.roll(u.sizes, -1) < 0)
@@ -196,8 +196,8 @@ def obstacle(g: Element, high: float, low: float, band: tuple[float, float]) -> 
         and (gain * high <= band[1] or gain * low >= band[0])
     ):
         return (
-            f"the output settles at {gain * low:.3g} or {gain * high:.3g}, and must pass both {band[0]:.3g} and "
-            f"{band[1]:.3g} to switch the relay. Use a larger relay or less hysteresis"
+            f"the output settles at {gain * low:.3g} or {gain * high:.3g}, and must pass both "
+            f"{band[0]:.3g} and {band[1]:.3g} to switch the relay. Use a larger relay or less hysteresis"
         )
     return ""
 

@@ -60,11 +60,11 @@ def element_doubts(fit: Fit, j: int) -> Iterator[str]:
             f"{size}. Move this input further, and alone"
         )
     elif delay_error > _LOOSE * (term.lag + term.delay) + channel.step:
-        yield f"the delay is poorly determined, with a standard error of {number(delay_error, 2)}. Use larger steps"
+        yield f"the delay is in doubt, with a standard error of {number(delay_error, 2)}. Use larger steps"
     if len(term.x) and max(term.lag, np.sqrt(abs(np.r_[0.0, term.den][-3]))) < channel.step / 2:
         yield (
-            "the lag is shorter than the sampling can show. Sample faster; in a closed loop move the set point, "
-            "or the fit finds the controller and not the plant"
+            "the lag is shorter than the sampling can show. Sample faster; in a closed loop move the set "
+            "point, or the fit finds the controller and not the plant"
         )
     low, high = channel.delays[j]
     if low < high and (term.delay >= high or 0 < term.delay <= low):
@@ -87,19 +87,42 @@ def zero_doubts(fit: Fit, j: int) -> Iterator[str]:
             )
 
 
-def hidden_load(fit: Fit) -> float | None:
-    """The time of an unlogged load step that would explain most of a large misfit, if there is one."""
+def _hidden_load(fit: Fit) -> tuple[float, float]:
+    """The time of the unlogged load step that would explain the most, and about the cost that it leaves."""
     channel = fit.channel
-    if fit.memory < 3 or fit.cost < 1e-4 * channel.spread:
-        return None
-    step = Held(np.zeros(1), np.ones(1))
-    alone = Channel(channel.t, channel.y, [step], channel.span, channel.step, np.array([[0.0, channel.span]]))
+    step, anywhere = Held(np.zeros(1), np.ones(1)), np.array([[0.0, channel.span]])
+    alone = Channel(channel.t, channel.y, [step], channel.span, channel.step, anywhere)
     term, cost = scan(alone, 0, Shape(), np.vstack([fit.projection.rows, fit.slopes()]))
+    return term.delay, cost if fit.cost > 1e-4 * channel.spread else np.inf
+
+
+def disturbed(fit: Fit) -> float | None:
+    """The time of an unlogged load step that might leave only noise, if there is one."""
+    if fit.white:
+        return None
+    onset, cost = _hidden_load(fit)
+    twice_the_noise = np.sum(np.diff(fit.residual) ** 2)
+    return onset if cost < max(0.2 * fit.cost, twice_the_noise) else None
+
+
+def creeping(fit: Fit) -> bool:
+    """Whether a mode slower than the record, with a zero or an initial state, may stand for a drift."""
+    return any(
+        (term.shape.zeros or not fit.settled) and abs(np.roots(term.den)).min() * fit.channel.span < 2
+        for term in fit.used.values()
+    )
+
+
+def load_hint(fit: Fit) -> float | None:
+    """The time of an unlogged load step that would explain most of the misfit, if there is one."""
+    if fit.memory < 3:
+        return None
+    onset, cost = _hidden_load(fit)
     for j, known in fit.used.items():  # beside one of a few steps, a misfit is more likely a nonlinearity
-        since = term.delay - channel.inputs[j].times
-        if len(since) <= 20 and (abs(since - known.delay) < 0.1 * known.lag + 2 * channel.step).any():
+        since = onset - fit.channel.inputs[j].times
+        if len(since) <= 20 and (abs(since - known.delay) < 0.1 * known.lag + 2 * fit.channel.step).any():
             return None
-    return term.delay if cost < 0.2 * fit.cost else None
+    return onset if cost < 0.2 * fit.cost else None
 
 
 def listed(names: Sequence[str]) -> str:

@@ -108,8 +108,8 @@ class Experiment(Result):
 
 def experiment(
     plant: Any, steps: Any = None, *, controller: Any = None, relay: Any = None, hysteresis: Any = 0.0,
-    input: str | None = None, output: str | None = None, horizon: float | None = None, dt: float | None = None,
-    noise: Any = 0.0, seed: int = 0,
+    input: str | None = None, output: str | None = None, horizon: float | None = None,
+    dt: float | None = None, noise: Any = 0.0, seed: int = 0,
 ) -> Experiment:  # fmt: skip
     """Simulate a step test or a relay test from rest. Signals are changes from the operating point.
 
@@ -121,8 +121,8 @@ def experiment(
     controller
         Closes the loop during a step test.
     relay, hysteresis
-        The relay's size, or (high, low) for a biased one; and its band ε, or (ε₊, ε₋) with ε₊ ≥ ε₋. It goes high
-        when the error passes ε₊ and low when it passes ε₋, and acts in reverse if the plant's gain is negative.
+        The relay's size, or (high, low) for a biased one; and its band ε, or (ε₊, ε₋) with ε₊ ≥ ε₋. It
+        goes high when the error passes ε₊ and low when it passes ε₋; in reverse for a negative gain.
     input, output
         The relay's loop; by default the first of each. The other inputs rest.
     horizon, dt
@@ -305,10 +305,7 @@ class _Relay:
         elif ranaway:
             reason = reason or "the output runs away. Use less bias or hysteresis, or a closed-loop step test"
         else:
-            reason = (
-                reason
-                or "no steady cycle appears. Use a longer horizon, a larger relay, or hysteresis above the noise"
-            )
+            reason = reason or "no steady cycle appears. Use a longer horizon, or hysteresis above the noise"
         cycle, parts = found.cycle if found else None, self._parts()
         with threadpool_limits(1):
             exact = (

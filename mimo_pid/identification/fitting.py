@@ -20,7 +20,8 @@ from .signals import Held, motions, respond_to, responses
 Terms = tuple[Term | None, ...]
 """A term for each input; None where the element is zero."""
 
-_LONGEST = 100.0  # lag, in lengths of the record
+_LONGEST = 1e4  # lag, in lengths of the record
+EXACT = 2e-6  # a cost below this share of the spread is as good as zero
 _NUDGE = 1e-5
 _RIDGE = 1e-13
 
@@ -132,7 +133,7 @@ class Fit:
     @property
     def white(self) -> bool:
         """Whether the residual is white noise or next to nothing, so that no dynamics are left in it."""
-        return self.cost < 1e-7 * self.channel.spread or self.memory < 1.5
+        return self.cost < EXACT * self.channel.spread or self.memory < 1.5
 
     def doubt(self, j: int) -> float:
         """The relative standard error of a term's gain."""

@@ -14,9 +14,9 @@ from ..errors import InputError, choice, located
 from ..files.logs import Log, read_log
 from ..models import Array, Element, Plant, as_vector
 from .cycles import measure, ultimate
-from .diagnosis import collinear, element_doubts, hidden_load, listed, zero_doubts
+from .diagnosis import collinear, creeping, disturbed, element_doubts, listed, load_hint, zero_doubts
 from .experiment import Experiment
-from .fitting import Channel, Fit
+from .fitting import EXACT, Channel, Fit
 from .methods import METHODS, Settings, book_starts, estimate
 from .records import channels, delay_ranges, through_controller, with_load_steps
 from .result import Comparison, Estimate, Identification
@@ -37,12 +37,13 @@ _WIDEST = {"gain": 0.5, "delay": 0.5, "lag": 0.5}
 def identify(
     data: Any, *, time: Any = None, inputs: Any = None, outputs: Any = None, model: str = "auto",
     order: int | None = None, zeros: int | None = None, process: str = "auto", method: str = "auto",
-    initial_state: str = "auto", drift: int = 0, loads: Any = None, load_time: Any = None,
+    initial_state: str = "auto", drift: int | None = None, loads: Any = None, load_time: Any = None,
     setpoints: Any = None, controller: Any = None, validation: Any = None, delay_range: Any = None,
     alpha: Any = None, bandwidth: float | None = None, inputs_before: Any = None, start: float | None = None,
     end: float | None = None, sample_time: float | None = None, time_unit: str | None = None,
     time_format: str | None = None, sheet: str | int | None = None, delimiter: str | None = None,
-    decimal: str | None = None, time_limit: float | None = None, progress: Callable[[str], None] | None = None,
+    decimal: str | None = None, time_limit: float | None = None,
+    progress: Callable[[str], None] | None = None,
 ) -> Identification:  # fmt: skip
     """Fit a matrix of transfer functions with dead time to a logged test, in open or closed loop.
 
@@ -63,6 +64,7 @@ def identify(
         "instrumental", "relay", "relay-peaks" and "relay-general".
     initial_state, drift
         "rest", "free" or "auto"; and the degree of a polynomial in time that takes up a slow disturbance.
+        By default a ramp or one load step is fitted only where that leaves nothing but noise.
     loads, load_time
         Columns of measured disturbances, and the times of unlogged load steps. Each gives a column of `Gd`.
     setpoints, controller
@@ -76,8 +78,8 @@ def identify(
     start, end
         The part of the record to use, in its own time; for time stamps, from the first row.
     sample_time, time_unit, time_format
-        The interval between rows where no column has the time; the model's unit of time, to which a known unit
-        is converted; and "dmy", "mdy", "h:m" or "m:s" where the time stamps leave that open.
+        The interval between rows where no column has the time; the model's unit of time, to which a known
+        unit is converted; and "dmy", "mdy", "h:m" or "m:s" where the time stamps leave that open.
     sheet, delimiter, decimal
         For a file that leaves them open.
     time_limit, progress
@@ -100,7 +102,7 @@ def identify(
     for name, value in (("--alpha", alphas), ("--bandwidth", bandwidth), ("--time-limit", time_limit)):
         if value is not None and not (np.size(value) and np.all(np.asarray(value) > 0)):
             raise InputError(f"{name} must be positive.")
-    if drift not in range(11):
+    if drift not in (None, *range(11)):
         raise InputError(f"--drift is {drift}. Give a degree from 0 to 10.")
     if (setpoints is None) != (controller is None) or (setpoints is not None and inputs is not None):
         raise InputError("Give either --inputs, or both --setpoints and --controller.")
@@ -109,9 +111,9 @@ def identify(
         data, outputs = data.columns, data.plant.outputs if outputs is None else outputs
     validation = validation.columns if isinstance(validation, Experiment) else validation
     reading = {
-        "time": time, "inputs": inputs if setpoints is None else setpoints, "outputs": outputs, "loads": loads,
-        "sample_time": sample_time, "time_unit": time_unit, "time_format": time_format, "sheet": sheet,
-        "delimiter": delimiter, "decimal": decimal,
+        "time": time, "inputs": inputs if setpoints is None else setpoints, "outputs": outputs,
+        "loads": loads, "sample_time": sample_time, "time_unit": time_unit, "time_format": time_format,
+        "sheet": sheet, "delimiter": delimiter, "decimal": decimal,
     }  # fmt: skip
     log = read_log(data, inputs_before=inputs_before, start=start, end=end, **reading)
     other = None if validation is None else _validation(validation, log, reading)
@@ -123,18 +125,52 @@ def identify(
     deadline = np.inf if time_limit is None else began + time_limit
     choices = Choices(form, None if kind == "auto" else kind, settled, len(log.inputs), deadline)
     settings = Settings(alphas, bandwidth, ranged=delay_range is not None, shared=order is not None)
-    with located(log.name), threadpool_limits(1):
-        _check(log, form, drift)
+
+    def fit_all(log: Log, degree: int) -> list[_Row]:
         rows: list[_Row] = []
-        for name, channel in zip(
-            log.outputs, channels(log, delay_ranges(delay_range, log), drift), strict=True
-        ):
+        for i, channel in enumerate(channels(log, delay_ranges(delay_range, log), degree)):
             if progress:
-                progress(f"Fitting {name}")
-            rows.append(_fit(channel, choices, method, settings))
-            if rows[-1].status == "interrupted":
-                choices = replace(choices, deadline=-np.inf)
+                progress(f"Fitting {log.outputs[i]}")
+            stopped = any(row.status == "interrupted" for row in rows)
+            rows.append(
+                _fit(channel, replace(choices, deadline=-np.inf) if stopped else choices, method, settings)
+            )
+        return rows
+
+    with located(log.name), threadpool_limits(1):
+        _check(log, form, drift or 0)
+        rows = fit_all(log, drift or 0)
+        if drift is None and load_time is None and all(row.status == "optimal" for row in rows):
+            log, rows = _with_disturbance(log, rows, fit_all)
         return _result(log, other, rows, method, began)
+
+
+def _with_disturbance(
+    log: Log, rows: list[_Row], fit_all: Callable[[Log, int], list[_Row]]
+) -> tuple[Log, list[_Row]]:
+    """The fit with a ramp or an unlogged load step, where that leaves only noise in a disturbed output."""
+    fits = {i: row.fit for i, row in enumerate(rows) if row.fit}
+    onsets = {i: onset for i, fit in fits.items() if (onset := disturbed(fit)) is not None}
+    suspects = [i for i, fit in fits.items() if i in onsets or creeping(fit)]
+    trials = [(log, 1, "A steady drift was found and fitted beside the model")] if suspects else []
+    if onsets:
+        early = max(min(onsets.values()) - 0.03 * log.time[-1], 0.0)
+        when = log.origin + log.time[np.searchsorted(log.time, early, "right") - 1]
+        found = f"An unlogged load step after the time {when:g} was found and fitted as Gd"
+        trials.append((with_load_steps(log, when), 0, found))
+    for other, degree, found in trials:
+        new = fit_all(other, degree)
+        if all(row.status == "optimal" for row in new) and all(_cures(new[i].fit, fits[i]) for i in suspects):
+            warning = f"{found}, and counts in the fit. --drift 0 leaves it out."
+            return replace(other, warnings=[*log.warnings, warning]), new
+    return log, rows
+
+
+def _cures(new: Fit | None, old: Fit) -> bool:
+    if not (new and new.white):
+        return False
+    ratio = (new.cost + EXACT * old.channel.spread) / (old.cost + EXACT * old.channel.spread)
+    return ratio < 0.8 or (ratio < 1 + 10 / len(old.residual) and new.size < old.size)
 
 
 def _form(model: str, order: int | None, zeros: int | None) -> Shape | None:
@@ -154,7 +190,9 @@ def _form(model: str, order: int | None, zeros: int | None) -> Shape | None:
 def _validation(source: Any, log: Log, reading: dict[str, Any]) -> Log:
     """Another log with the same signals, which are looked up by name where the first had headings."""
     reading = reading | {"time_unit": reading["time_unit"] or log.time_unit or None}
-    named = {role: reading[role] or list(getattr(log, role)) for role in ("inputs", "outputs")}
+    named: dict[str, Any] = {
+        role: reading[role] or list(getattr(log, role)) for role in ("inputs", "outputs")
+    }
     try:
         other = read_log(source, **reading | named)
     except InputError:
@@ -244,12 +282,13 @@ def _result(log: Log, other: Log | None, rows: list[_Row], method: str, began: f
         ]
     if sum((g.poles.real > 0).any() for row in rows for g in row.elements) > 1:
         warnings.append(
-            "Several elements have an unstable pole, each fitted apart. If they share one mode, give them the "
-            "same pole before you design: no controller stabilizes near copies of one."
+            "Several elements have an unstable pole, each fitted apart. If they share one mode, give them "
+            "the same pole before you design: no controller stabilizes near copies of one."
         )
     plant = Plant(
-        [row.elements[:m] for row in rows], name=f"Model from {log.name}", inputs=log.inputs, outputs=log.outputs,
-        time_unit=log.time_unit, Gd=[row.elements[m:] for row in rows] if log.loads else None,
+        [row.elements[:m] for row in rows], name=f"Model from {log.name}", inputs=log.inputs,
+        outputs=log.outputs, time_unit=log.time_unit,
+        Gd=[row.elements[m:] for row in rows] if log.loads else None,
         source=f"Identified from {log.name}, method {method}",
         note=" ".join([*(f"d{k + 1} is {name}." for k, name in enumerate(log.loads)), *warnings]),
         uncertainty=_uncertainty(estimates, (len(rows), m)),
@@ -264,7 +303,8 @@ def _result(log: Log, other: Log | None, rows: list[_Row], method: str, began: f
     test = measure(rows[0].channel) if (m, len(rows)) == (1, 1) else None
     return Identification(
         status, method, plant, comparisons[0].fit, comparisons[1].fit if other else None, tuple(estimates),
-        tuple(row.settled for row in rows), tuple(ultimate(row.elements[0], plant.rates) for row in rows if m == 1),
+        tuple(row.settled for row in rows),
+        tuple(ultimate(row.elements[0], plant.rates) for row in rows if m == 1),
         test.cycle if test else None, int(np.isfinite(log.y).any(axis=1).sum()), log.dropped, tuple(warnings),
         tuple(notes), clock.monotonic() - began, comparisons,
     )  # fmt: skip
@@ -290,7 +330,7 @@ def _doubts(row: _Row, rows: list[_Row], sources: Sequence[str]) -> Iterator[lis
 
 
 def _output_warnings(name: str, row: _Row, fit: float, log: Log) -> Iterator[str]:
-    onset = hidden_load(row.fit) if row.fit and row.status == "optimal" else None
+    onset = load_hint(row.fit) if row.fit and row.status == "optimal" else None
     if onset is not None:
         yield (
             f"{name}: a load step near the time {log.origin + onset:.4g} would explain most of the misfit. "
@@ -301,8 +341,8 @@ def _output_warnings(name: str, row: _Row, fit: float, log: Log) -> Iterator[str
         yield f"{name}: the fit is only {fit:.0f} %. " + (
             "What is left looks like noise; larger steps would lessen it."
             if noisy
-            else "Look at the plot for a missing input, a disturbance (--drift, --load-time), an unsteady start "
-            "(--initial-state free) or a nonlinearity."
+            else "Look at the plot for a missing input, a disturbance (--drift, --load-time), an unsteady "
+            "start (--initial-state free) or a nonlinearity."
         )
 
 
@@ -316,8 +356,8 @@ def _estimate(row: _Row, i: int, j: int, m: int, determined: bool) -> Estimate:
     lag = 1 / growth if growth > 0 else np.r_[0.0, den][-2] / den[-1]
     errors = row.fit.errors[j] if row.fit and term else (None, None, None)
     return Estimate(
-        i, j if j < m else j - m, j >= m, "zero" if g.is_zero else str(shape), float(g.num[-1] / abs(den[-1])),
-        float(lag), g.delay, *errors, determined,
+        i, j if j < m else j - m, j >= m, "zero" if g.is_zero else str(shape),
+        float(g.num[-1] / abs(den[-1])), float(lag), g.delay, errors[0], errors[1], errors[2], determined,
     )  # fmt: skip
 
 

@@ -37,7 +37,7 @@ class Transform:
         u, end = channel.inputs[0], min(end, channel.t[-1])
         first, inside = u.times[0], (channel.t > u.times[0]) & (channel.t < end)
         t = np.r_[first, channel.t[inside], end]
-        y = np.interp(t, channel.t, channel.y) - baseline(channel)
+        y = np.asarray(np.interp(t, channel.t, channel.y)) - baseline(channel)
         return cls(u.times[u.times < end] - first, u.sizes[u.times < end], t - first, y, period)
 
     def output(self, s: complex, k: int = 0) -> complex:
@@ -54,7 +54,7 @@ class Transform:
         """The same integral of the input."""
         whole = self.sizes @ _beyond(self.times, s, k)
         if not self.period:
-            return whole
+            return complex(whole)
         rest = self.sizes.sum() * _beyond(self.t[-1], s, 0)
         last = self.sizes @ _beyond(np.maximum(self.times, self.t[-1] - self.period), s, 0) - rest
         return whole - rest + last / np.expm1(s * self.period)
@@ -111,8 +111,9 @@ def by_derivatives(channel: Channel, shape: Shape, alphas: Array) -> Element:
         den = np.r_[solve(rows.T, q2)[:2], 1.0]  # (2.32)
     elif poles and q2[0] <= 0:
         raise InputError(
-            f"The method 'derivatives' has no answer at alpha = {alpha:.3g}, since Q2 is negative: the response "
-            "is inverse or oscillates, or the record is short or noisy. Try another --alpha, or --method auto."
+            f"The method 'derivatives' has no answer at alpha = {alpha:.3g}, since Q2 is negative: the "
+            "response is inverse or oscillates, or the record is short or noisy. Try another --alpha, "
+            "or --method auto."
         )
     else:
         root = np.sqrt(abs(q2[0]) / max(poles, 1))
@@ -156,7 +157,7 @@ def by_frequency(channel: Channel, shape: Shape, alphas: Array, bandwidth: float
         misfit = short.y - short.simulate([g], settled=True)
         return float(misfit @ misfit)
 
-    delays = np.linspace(*channel.delays[0], _DELAYS)
+    delays = np.linspace(channel.delays[0, 0], channel.delays[0, 1], _DELAYS)
     k = int(np.argmin([error(delay) for delay in delays]))
     near = (delays[max(k - 1, 0)], delays[min(k + 1, _DELAYS - 1)])
     found = minimize_scalar(error, bounds=near, options={"xatol": 1e-4 * (near[1] - near[0]) + 1e-300})

@@ -96,7 +96,7 @@ def _regression(
 
 
 def _own_poles(g: Element, others: int) -> Element:
-    """An element over its row's denominator, less the `others` poles that its zeros come nearest to cancel."""
+    """An element over its row's denominator, less the `others` poles that its zeros nearly cancel."""
     if not others or g.is_zero:
         return g
     poles, zeros = g.poles.tolist(), g.zeros.tolist()
@@ -118,6 +118,6 @@ def book_starts(pilot: Fit) -> Iterator[Terms]:
         return
     method = "instrumental" if len(channel.inputs) > 1 else "relay" if measure(channel) else "derivatives"
     with suppress(InputError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-        terms = first_order(estimate(method, channel, Shape(*processes), pilot, Settings()), channel)
+        terms = first_order(estimate(method, channel, Shape(min(processes)), pilot, Settings()), channel)
         if all(term.shape.process in processes for term in terms if term):
             yield terms

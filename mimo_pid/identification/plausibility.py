@@ -1,6 +1,6 @@
 """Checks against models that fit a record but are not the plant.
 
-Measured plants are a little nonlinear and disturbed. Over a short record, a very slow lag, a slow oscillation,
+Measured plants are a little nonlinear and disturbed. In a short record, a slow lag, a slow oscillation,
 an integrator or an initial state can each absorb that misfit, and then predict nonsense beyond the record.
 """
 
@@ -46,6 +46,8 @@ def endless(fit: Fit, j: int) -> bool:
         return False
     if not fit.white and _share(fit, j) < 0.2:
         return False
+    if fit.white and rate * fit.channel.span < 0.05 and _share(fit, j) > 0.2:
+        return True
     return not rate or bool(rate * (1 + 2 * fit.errors[j][1] / term.lag) * fit.channel.span < 1 / 3)
 
 

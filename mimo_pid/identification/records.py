@@ -82,7 +82,7 @@ def delay_ranges(value: Any, log: Log) -> Array:
             valid = False
         if not valid or ranges[..., 0].max() >= log.time[-1]:
             raise InputError(
-                "--delay-range must be a low and a high delay from 0 on, within the record's length, such as 0:5. "
+                "--delay-range must be a low and a high delay within the record's length, such as 0:5. "
                 "In Python it may also be a pair for each element."
             )
     return np.minimum(ranges, log.time[-1])

@@ -54,7 +54,7 @@ def by_integrals(
     fixed = rows[:, poles:] / np.maximum(np.linalg.norm(rows[:, poles:], axis=0), 1e-300)
     if len(rows) < 2 * rows.shape[1] or np.linalg.matrix_rank(fixed, 1e-11) < fixed.shape[1]:
         raise InputError(
-            "Integral regression needs inputs that rest between steps for longer than the range of the delay, "
+            "Integral regression needs inputs that rest between steps for longer than the delay's range, "
             "and that do not all step together. Narrow --delay-range, or use --method auto."
         )
 

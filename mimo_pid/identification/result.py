@@ -98,7 +98,7 @@ class Identification(Result):
     """A plant fitted to a log. It serves wherever a plant does.
 
     `fit` is the simulation fit of each output in per cent, and `validation_fit` the same on other data.
-    `settled` tells for each output whether it was taken to start at rest; if not, its initial state was fitted.
+    `settled` tells for each output whether it starts at rest; if not, its initial state was fitted.
     `dropped` counts the rows that were left out, by reason. With one input, `ultimate` has each output's
     ultimate gain and period, and `cycle` is the limit cycle if the log holds a relay test.
     """
@@ -163,4 +163,4 @@ class Identification(Result):
 
 
 def _with_error(value: float, error: float | None) -> str:
-    return number(value) + (f" ± {number(error, 2)}" if error else "")
+    return number(value) + (f" ± {number(float(f'{error:.2g}'), 5)}" if error else "")

@@ -8,14 +8,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .fitting import Channel, Fit, Terms
+from .fitting import EXACT, Channel, Fit, Terms
 from .plausibility import endless, ornate, shortened, tamed, unsteady
 from .scan import flexible, scan, time_constants
 from .shapes import Shape, Term
 
 _SEARCH_ROWS = 4000
 _ROUNDS = 4
-_EXACT = 2e-6  # a cost below this share of the spread is as good as zero
 _FEWEST = 30  # independent samples that any longer record is credited with
 _AUTO = ((1, 0), (2, 0), (2, 1), (3, 0), (3, 1))  # poles and zeros
 
@@ -45,7 +44,10 @@ class Search:
     at_rest: float = field(init=False, default=np.inf)  # the cost of the last best fit that started at rest
 
     def __post_init__(self) -> None:
-        self.channel = _anchored(self.whole, self.whole.thinned(_SEARCH_ROWS))
+        anchored = None if self.choices.settled is False else _anchored(self.whole)
+        if anchored:
+            self.choices = replace(self.choices, settled=True)
+        self.channel = (anchored or self.whole).thinned(_SEARCH_ROWS)
         self.live = [j for j, u in enumerate(self.whole.inputs) if u.moves and u.times[0] < self.whole.t[-1]]
         self.best = self._scanned(self.choices.settled is not False)
 
@@ -58,6 +60,7 @@ class Search:
             before = self.best
             for j in self.live:
                 self._try(self._rescans(j))
+                self._vary_process(j)
                 self._try(self._reshaped(j))
             self._vary_start(scanning=False)
             for j in list(self.best.used):
@@ -119,12 +122,12 @@ class Search:
         extra = self._complexity(new) - self._complexity(old)
         if not judge.white:  # few samples count, and that alone must not erase a coupling
             extra -= 2 * (len(new.used) - len(old.used))
-        floor = _EXACT * self.channel.spread
+        floor = EXACT * self.channel.spread
         price = extra * (np.log(n) + 2) * samples / max(samples - max(new.size, old.size), 1) or 0.5
         return (old.cost + floor) * np.exp(min(-price / n, 50)) - floor
 
     def _complexity(self, fit: Fit) -> float:
-        """The number of parameters, with a surcharge on what is rare in plants but can mimic a nonlinearity."""
+        """The number of parameters, with a surcharge on what is rare but can mimic a nonlinearity."""
         total = fit.size + 2.0 * (not fit.settled)
         for j, term in fit.used.items():
             total += 8 * (term.shape.process == "unstable" and self.choices.process is None)
@@ -151,6 +154,9 @@ class Search:
             return False
         if not self.choices.form and fit.cost > 0.1 * self.best.cost and ornate(fit) > ornate(self.best):
             return False
+        growth = [term.lag for term in fit.used.values() if term.shape.process == "unstable"]
+        if not self.choices.process and max(growth, default=0.0) > self.channel.span / 2:
+            return False  # so slow a growth cannot be told from a drift
         poor = self.at_rest > 0.02 * self.channel.spread
         return fit.settled or fit.cost < (0.25 if poor else 0.02) * self.at_rest or unsteady(fit)
 
@@ -208,7 +214,9 @@ class Search:
                 shape.order < 3 or shape.zeros <= old.zeros or old.order == 3
             )
             if shape != old and (near or self.choices.form):
-                for start in term.starts(shape, self.channel.step):
+                starts = term.starts(shape, self.channel.step)
+                pure = self.best.memory < 1.1 and shape.order + shape.zeros > old.order + old.zeros + 1
+                for start in starts[-1:] if pure and not self.choices.form else starts:
                     yield self._with(j, start)
 
     def _vary_start(self, scanning: bool) -> None:
@@ -235,14 +243,15 @@ class Search:
                 self._try(self._reshaped(0))
             self._vary_start(scanning=False)
             ends.append(self.best)
-        term = ends[0].terms[0]
-        if term and term.lag < self.channel.span and ends[0].cost < 0.7 * self.best.cost:
+        if ends[0].cost < 0.7 * self.best.cost:
             self._try(ends[:1])
 
     def _vary_process(self, j: int) -> None:
         term = self.best.terms[j]
-        free = not self.choices.process and j < self.choices.controlled
-        if free and term and term.shape.process != "integrating" and endless(self.best, j):
+        if self.choices.process or j >= self.choices.controlled or not term:
+            return
+        slow = term.shape.process != "integrating" and term.lag > self.channel.span
+        if slow and endless(self.best.refined(), j):
             shape = replace(term.shape, process="integrating")
             self._try(self._with(j, start) for start in term.starts(shape, self.channel.step))
 
@@ -251,20 +260,25 @@ class Search:
             self._try([self._with(j, None)])
 
 
-def _anchored(whole: Channel, thinned: Channel) -> Channel:
-    """The channel with its samples before a set-point step repeated, if they are few.
+def _anchored(channel: Channel) -> Channel | None:
+    """The channel with a longer rest before its set-point step, if it has one and the rest is short.
 
     After that step the input is a function of the output, and the controller's inverse would fit as well as
     the plant. Only the samples at rest tell them apart.
     """
-    u = min((u for u in whole.inputs if u.moves), key=lambda u: u.times[0])
-    rest = np.flatnonzero(whole.t <= u.times[0])
-    missing = len(thinned.t) // 10 - int((thinned.t <= u.times[0]).sum())
-    kicked = abs(u.sizes[0]) > 10 * np.median(abs(u.sizes)) and len(u.times) > len(whole.t) / 4
-    if not (kicked and len(rest) and missing > 0):
-        return thinned
-    level = np.full(missing, whole.y[rest].mean())
-    return replace(thinned, t=np.r_[np.zeros(missing), thinned.t], y=np.r_[level, thinned.y])
+    u = min((u for u in channel.inputs if u.moves), key=lambda u: u.times[0])
+    rest, count = channel.y[channel.t <= u.times[0]], len(channel.t) // 5
+    kicked = abs(u.sizes[0]) > 10 * np.median(abs(u.sizes)) and len(u.times) > len(channel.t) / 4
+    if not (kicked and 0 < len(rest) < count / 4):
+        return None
+    lead = channel.span / 5
+    return replace(
+        channel,
+        t=np.r_[np.linspace(0, lead, count, endpoint=False), channel.t + lead],
+        y=np.r_[np.full(count, rest.mean()), channel.y],
+        inputs=[replace(u, times=u.times + lead) for u in channel.inputs],
+        span=channel.span + lead,
+    )
 
 
 def first_order(row: Sequence, channel: Channel) -> Terms:

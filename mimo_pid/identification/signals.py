@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import cmath
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -103,19 +105,28 @@ def _accumulate(factors: Array, terms: Array) -> Array:
     return solve(band, terms.astype(factors.dtype)[:, None], uplo="L", diag="U")[0][:, 0]
 
 
+def _roots(den: Array) -> list[complex]:
+    """The roots; those of a quadratic by formula, which is far quicker."""
+    if len(den) != 3 or not den[1]:
+        return np.roots(den).tolist()
+    a, b, c = den.tolist()
+    q = -(b + math.copysign(1, b) * cmath.sqrt(b * b - 4 * a * c)) / 2
+    return [q / a, (q / a).conjugate() if q.imag else c / q]
+
+
 def _fractions(den: Array, span: float) -> list[tuple[complex, complex]]:
     """The poles and residues of 1 / den(s). Of a conjugate pair, one comes with twice its residue."""
     if len(den) == 2:
         return [(-den[1] / den[0], 1 / den[0])]
-    poles = np.roots(den).tolist()
+    poles = _roots(den)
     if any(abs(p - q) <= 1e-5 ** (2 / len(poles)) * abs(p) for i, p in enumerate(poles) for q in poles[:i]):
         parted = np.array(den, dtype=float)
         last = -2 if den[-1] == 0 and den[-2] != 0 else -1  # a single integrator stays one
-        parted[last] += _SPLIT * (parted[last] or den[0] / span ** len(poles))
-        poles = np.roots(parted).tolist()
+        parted[last] += _SPLIT * (parted[last] or 1e3 * den[0] / span ** len(poles))
+        poles = _roots(parted)
     fractions = []
     for i, p in enumerate(poles):
-        residue = 1 / (den[0] * np.prod([p - q for k, q in enumerate(poles) if k != i]))
+        residue = 1 / (den[0] * math.prod([p - q for k, q in enumerate(poles) if k != i]))
         if p.imag >= 0:
             fractions.append((p, 2 * residue) if p.imag else (p.real, residue.real))
     return fractions

@@ -48,7 +48,9 @@ def command(
     zeros: Annotated[int | None, _model("N", "The number of zeros.")] = None,
     process: Annotated[str, _model("KIND", "auto, stable, integrating or unstable.")] = "auto",
     initial_state: Annotated[str, _model("STATE", "auto, rest or free.")] = "auto",
-    drift: Annotated[int, _model("DEGREE", "Fit a polynomial in time for a slow disturbance.")] = 0,
+    drift: Annotated[
+        int | None, _model("DEGREE", "Fit a polynomial in time for a slow disturbance; 0 for none.")
+    ] = None,
     load_time: Annotated[Word, _model("TIME", "When an unlogged load stepped; its model goes to Gd.")] = None,
     delay_range: Annotated[Word, _model("LOW:HIGH", "The range of every delay.")] = None,
     method: Annotated[

@@ -60,7 +60,8 @@ _STEP_FITS: list[tuple[str, PID | None, float, str, dict[str, Any], str, float]]
     ("3.3", PID(3), 20, "SI-I", {"alpha": 1.0}, _PROCESSES["3.3"], 0.01),
     ("3.4", PID(1.2), 150, "SU-I", {"alpha": 0.1}, _PROCESSES["3.4"], 0.01),
     ("3.5", PID(2.71, 1 / 4.43, 0.319, 0.0319), 150, "SU-III", {"alpha": 0.1}, _PROCESSES["3.5"], 0.01),
-    ("3.6", PID(0.101, 0.101 / 39.6), 500, "SI-I", {"alpha": 0.05}, "exp(-5.7061 s) / (s (1.1698 s + 1))", 0.01),
+    ("3.6", PID(0.101, 0.101 / 39.6), 500, "SI-I", {"alpha": 0.05},
+     "exp(-5.7061 s) / (s (1.1698 s + 1))", 0.01),
     ("3.7", PID(2), 150, "SU-I", {"alpha": 0.1}, "0.9907 exp(-2.792 s) / (5.037 s - 1)", 0.01),
     ("3.7", PID(2), 150, "SU-III", {"alpha": 0.1, "bandwidth": 0.3963},
      "exp(-0.938 s) / ((5.0107 s - 1) (2.0773 s + 1))", 0.02),
@@ -83,7 +84,8 @@ _RELAY_TESTS: list[tuple[str, Any, Any, Sequence[float | None], dict[str, str]]]
     ("4.10", 1, 0.5, (7.81, 7.81, None, None, 3.7066, -2.9133), {"section 4.4": ""}),
     ("5.1", 0.5, 0.2, (10.8, 10.8, 2.7, -2.7, 3.438, None), {"RI-F1": "", "RI-F2": ""}),
     ("5.2", (0.7, -0.5), 0.1, (42.9, 60.06, 9.104, -6.443, 10.385, None), {"RI-S2": ""}),
-    ("5.3", (0.5, -0.3), 0.1, (17.99, 29.99, 4.956, -2.846, 7.38, None), {"RI-F1": "0.8675 exp(-11.25 s) / s"}),
+    ("5.3", (0.5, -0.3), 0.1, (17.99, 29.99, 4.956, -2.846, 7.38, None),
+     {"RI-F1": "0.8675 exp(-11.25 s) / s"}),
     ("6.1", (1.2, -0.9), 0.1, (1.16, 2.229, 0.7394, -0.5918, 0.4748, None), {"RU-FA1": "", "RU-FA2": ""}),
     ("6.1", 1, 0.1, (1.52, 1.52, 0.641, -0.641, 0.4356, None), {"RU-FB1": "", "RU-FB2": ""}),
     ("6.2", 1, (0.1, -0.2), (4.24, 6.35, 0.8569, -0.6441, 0.6177, -2.8587),
@@ -95,7 +97,7 @@ _CYCLE = ("time_high", "time_low", "peak", "trough", "gain", "phase")
 
 
 def rows() -> Iterator[Row]:
-    """Each printed figure beside the one found here. Where the book recovers the process, that is printed."""
+    """Each printed figure beside the one found here. An empty model stands for the process itself."""
     yield from _step_rows()
     yield from _regression_rows()
     yield from _relay_rows()
