@@ -1,0 +1,1 @@
+"""Many runs as one table: design studies, and the comparison of LMI solvers."""
