@@ -123,7 +123,8 @@ def section(lines: list[Line], part: str, options: argparse.Namespace) -> str:
             f"`synthesize --terms p --time-limit {options.time_limit:g}` on COMPleib 1.1 (F. Leibfritz), "
             "beside the best of up to three runs of HIFOO 3.5. A ratio is our norm over HIFOO's; the means "
             f"leave out problems without a gain, and those where HIFOO's norm is below {NEGLIGIBLE:g}. Times "
-            "include the exact check and the certificate, but not the imports."
+            "include the exact check and the certificate, but not the imports. The norms of PAS fall "
+            "without limit as its gains grow, which pulls the geometric means down: see the medians too."
         )
     else:
         title = "by the book's methods"

@@ -37,10 +37,11 @@ class Certificate:
     multiplier: float | None = None
 
 
-def certify(task: Task, K: Array) -> Certificate | None:
+def certify(task: Task, K: Array, at_least: float = 0.0) -> Certificate | None:
     """A certificate of the norm, within 1 % of it, or failing that of stability alone.
 
     An equation gives a candidate without a solver. Where that fails the recheck, the LMI is solved.
+    `at_least` is the norm on a truer model, below which no bound may be claimed.
 
     Examples
     --------
@@ -49,6 +50,7 @@ def certify(task: Task, K: Array) -> Certificate | None:
     0.5005
     """
     value, rho = achieved(task, K)
+    value = max(value, at_least)
     if task.norm != "none" and 0 < value < math.inf:
         loop = task.plant.close(K)
         room = task.gamma / value - 1 if task.gamma and task.gamma > value else math.inf

@@ -80,6 +80,12 @@ class Iterations:
         else:
             self.rejected.append(K)
 
+    def offer_zero(self) -> None:
+        """A norm is minimized from the open loop, where that is stable with room to spare."""
+        task = self.task
+        if task.norm != "none" and not task.gamma and spectral_abscissa(task.core.A) < -task.decay - 1e-3:
+            self.offer(np.zeros(task.free.shape))
+
     def shift(
         self, conditions: list[Condition], first_P: Start, count: int, rtol: float, even: bool = False
     ) -> None:
@@ -261,6 +267,7 @@ def _around(plant: OpenLoop, K: Array) -> OpenLoop:
 
 def restricting(run: Iterations) -> bool:
     """Algorithms 7.1 to 7.4 and 7.9. Where no level is given, or they miss it, the level is then lowered."""
+    run.offer_zero()
     first = run.identity if run.form.descriptor else run.riccati
     if run.task.gamma is not None and run.task.norm != "none":
         run.shift(run.conditions(run.task.gamma), first, 20, 2e-2)
@@ -272,6 +279,7 @@ def restricting(run: Iterations) -> bool:
 
 def alternating(run: Iterations) -> bool:
     """Algorithms 7.5 to 7.8. Where no level is given, they are run at falling levels."""
+    run.offer_zero()
     gamma = None if run.task.norm == "none" else run.task.gamma
     if gamma is not None:
         run.shift(run.conditions(gamma), run.complementary, 50, 1e-3)

@@ -168,7 +168,7 @@ def test_obstacles(system, decay, cause):
 
 
 def test_a_mode_fixed_by_the_mask():
-    plant = OpenLoop.of(np.diag([1.0, -3]), np.eye(2), [[0, 1], [1, 0]])
+    plant = OpenLoop.of(np.diag([1.0, -3, -4]), [[1, 0], [1, 0], [0, 1]], [[0, 1, 0], [1, 0, 1]])
     assert hidden_pole(plant) is None
     assert "fixed" in obstacle(Task(plant, plant, np.eye(2, dtype=bool), np.full((2, 2), np.inf), "none"))
 

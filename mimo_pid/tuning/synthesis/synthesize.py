@@ -30,7 +30,7 @@ from .remarks import remarks
 from .result import Synthesis
 
 _CUT_SHORT = ("time_limit", "interrupted")
-_MOST_PROVED = 20  # states, above which a missed level is not tried against the full-order LMI
+_MOST_PROVED = 20  # states up to which a proof is cheap enough to try in any case
 
 
 def synthesize(
@@ -191,7 +191,9 @@ class _Job:
     ) -> tuple[str, _Candidate | None]:
         """Search for a share of the time left, and return the best gain that passes the check."""
         task, left = formulation.task, time_left()
-        checking = min(0.3 * left, 5e-7 * len(task.plant.A) ** 3)
+        began = time.monotonic()
+        np.linalg.eigvals(task.plant.A)  # a yardstick for how long the checks will take on this machine
+        checking = min(0.4 * left, 250 * (time.monotonic() - began) * (len(task.plant.A) > _MOST_PROVED))
         try:
             with lmi.using(time_limit=share * left - checking):
                 outcome = engine.search(
@@ -224,10 +226,11 @@ class _Job:
         self.warnings += remarks(self.plant, best.formulation, checked.controller, poles)
         certificate = None
         with suppress(KeyboardInterrupt):
-            certificate = engine.certify(task, best.gain)
+            if time_left() > 0 or len(task.plant.A) <= _MOST_PROVED:
+                certificate = engine.certify(task, best.gain, checked.level)
         if certificate is None or certificate.norm != task.norm:
             what = "the loop" if certificate is None else "the norm, only for stability"
-            self.warnings.append(f"No LMI certificate passed the recheck for {what}.")
+            self.warnings.append(f"No LMI certificate was found for {what}.")
         if task.gamma is not None and status == "optimal":
             status = "feasible"
         return {
