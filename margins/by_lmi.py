@@ -222,7 +222,8 @@ class DelayProver:
         first = start or 1e-3 * limit
         if self._cuts:
             limit = size(whole[1], whole[1], first, limit)
-        pieces = [(size(*whole, first, limit) if limit else 0.0, *whole)]
+        reached = size(*whole, max(first, limit / 2), limit) or size(*whole, first, limit) if limit else 0.0
+        pieces: list[tuple[float, Array, Array]] = [(reached, *whole)]
         for _ in range(self._cuts):
             pieces.sort(key=lambda piece: piece[0])
             reached, low, high = pieces[0]
@@ -230,7 +231,7 @@ class DelayProver:
                 break
             step = (high - low) / 2 * (np.arange(len(held)) == (high - low).argmax())
             halves = (low, high - step), (low + step, high)
-            pieces[:1] = [(max(reached, size(*half, reached or first, limit)), *half) for half in halves]
+            pieces[:1] = [(max(reached, size(a, b, reached or first, limit)), a, b) for a, b in halves]
         return max(start, min(piece[0] for piece in pieces))
 
     def ranges(self, common_limit: float, limits: Array) -> DelayRanges:

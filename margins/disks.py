@@ -57,7 +57,7 @@ def disk_margin(sweep: Sweep, loops: Sequence[int], deadline: float = math.inf) 
             level, tried = max(level, peak), tried + len(nodes)
             rest = (top > level * (1 + tolerance)) & ~sweep.exhausted(nodes)
             if tried > _INTERVALS or time.monotonic() > deadline:
-                rest &= ~(top < 2 * level) & (tried < 4 * _INTERVALS)
+                rest &= ~(top < 2 * level) & (tried < 4 * _INTERVALS) & (time.monotonic() < deadline + 1)
             upper = max(upper, top[~rest].max(initial=0.0))
             nodes = sweep.split(nodes[rest]).ravel()
         candidates = {w: sweep.closed.tangent(np.array([w]))[0][0] for w in (frequency, 0.0)}
@@ -67,6 +67,13 @@ def disk_margin(sweep: Sweep, loops: Sequence[int], deadline: float = math.inf) 
         if level > peak and level > lower * (1 + tolerance):  # the delays' ripple at high frequency sets it
             frequency = math.inf
         return Margin(float(1 / np.float64(upper)), float(1 / np.float64(lower)), frequency)
+
+
+def implied_margins(sweep: Sweep, disk: float) -> tuple[float, float, float]:
+    """The gain factor, angle and delay that a disk margin guarantees."""
+    half, loud = min(disk, 1.99) / 2, sweep.high[sweep.roots[~sweep.calm[sweep.roots]]]
+    phase = 2 * math.atan(half)
+    return (1 + half) / (1 - half), phase, phase / float(loud.max(initial=sweep.slowest))
 
 
 def _scaled(M: Array, floor: float) -> tuple[Array, Array]:

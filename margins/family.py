@@ -8,6 +8,7 @@ Hadamard's inequality. If a line separates zero from all the disks, then f has n
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, Literal
@@ -130,7 +131,7 @@ class Family:
         delta, bend, drift, turn = self._corners(nodes, low, high)
 
         minors: dict[tuple[int, ...], Any] = {(): 1.0}
-        bound, blame, tops = _Hadamard(), np.zeros((r + 1, cells)), []
+        columns, blame, tops = [], np.zeros((r + 1, cells)), []
         for j in range(size):
             z, slack = np.eye(size)[j].reshape(size, *[1] * (r + 2)), ROUNDING
             members = [(pair, k) for pair, (k, column) in enumerate(self._touched) if column == j]
@@ -143,33 +144,36 @@ class Family:
                 blurs[r] += moving + e[pair] * np.abs(delta[k]).max(axis=(0, 1))
                 slack = slack + e[pair] * np.abs(d).max(axis=-2) + blurs[k] + moving
             norm = _norm(z).max(axis=-2)
-            bound.add(norm, slack, _norm(z[..., 1, :] - z[..., 0, :]))
+            columns.append((norm, slack, _norm(z[..., 1, :] - z[..., 0, :])))
             tops.append((norm + slack).reshape(-1, cells).max(axis=0))
             blame += blurs / tops[-1]
             minors = {
-                rows: sum(
-                    minors[rows[:i] + rows[i + 1 :]] * (z[row] if (i + j) % 2 == 0 else -z[row])
-                    for i, row in enumerate(rows)
+                rows: functools.reduce(
+                    np.add,
+                    (
+                        minors[rows[:i] + rows[i + 1 :]] * ((-1) ** (i + j) * z[row])
+                        for i, row in enumerate(rows)
+                    ),
                 )
                 for rows in itertools.combinations(range(size), j + 1)
             }
-        radius, volume = bound.radius, np.prod(tops, axis=0)
-        blame[r] += (bound.second + np.zeros(cells)).reshape(-1, cells).max(axis=0) / 4 / volume
+        radius, volume = _hadamard(columns), np.prod(tops, axis=0)
+        steps = [column[2].reshape(-1, cells).max(axis=0) for column in columns]
+        blame[r] += _hadamard([(top, 0.0, step) for top, step in zip(tops, steps, strict=True)]) / volume
         for k in self._tied:
-            tied = _Hadamard()
-            for j, top in enumerate(tops):
-                pairs = (self._touched == (k, j)).all(axis=1)
-                tied.add(top, 0.0, (high - low)[:, k] * (length + e)[pairs].sum(axis=0))
-            radius, blame[k] = radius + tied.radius, tied.radius / volume
+            spans = [(length + e)[(self._touched == (k, j)).all(axis=1)].sum(axis=0) for j in range(size)]
+            tied = _hadamard([(top, 0.0, (high - low)[:, k] * x) for top, x in zip(tops, spans, strict=True)])
+            radius, blame[k] = radius + tied, tied / volume
         return minors[tuple(range(size))], radius[..., None, :], blame
 
     def _hull(self, nodes: Array, low: Array, high: Array) -> tuple[Array, Array]:
         r, cells = len(self), len(nodes)
         f, radius, blame = self._images(nodes, low, high)
         f, radius = f.reshape(-1, 2, cells), radius.reshape(-1, 1, cells)
-        f = f * np.exp(-1j * np.angle(f[0, 0]))
-        angle = np.angle(f)
-        normal = (angle.max(axis=(0, 1)) + angle.min(axis=(0, 1))) / 2
+        f, radius = f * (1 / f[0, 0]), radius / np.abs(f[0, 0])
+        unit = f.astype(np.complex64)  # enough to pick the line, and much faster
+        angle = np.arctan2(unit.imag.copy(), unit.real.copy())
+        normal = (angle.max(axis=(0, 1)).astype(float) + angle.min(axis=(0, 1))) / 2
         proved = (f.real * np.cos(normal) + f.imag * np.sin(normal) > radius).all(axis=(0, 1))
         verdict, share = np.full(cells, PROVED), np.full(cells, 0.5)
         rest = np.flatnonzero(~proved)
@@ -177,15 +181,15 @@ class Family:
             return verdict, share
 
         # The proof does not depend on what follows, which only picks the cut that is likely to help most.
-        f, angle, blame = f[..., rest], angle[..., rest], blame[:, rest]
-        sizes = np.abs(f)
+        sizes, angle, blame = np.abs(f[..., rest]), angle[..., rest], blame[:, rest]
         blurred = (radius[..., rest] > sizes).mean(axis=(0, 1)) > 0.6
-        at_ends = np.ptp(np.angle(f * f[:1].conj()), axis=0).max(axis=0) < np.pi
+        turned = angle - angle[:1]
+        at_ends = np.ptp(turned - 2 * np.pi * np.rint(turned / (2 * np.pi)), axis=0).max(axis=0) < np.pi
         choice = blame.argmax(axis=0)
         wide = np.flatnonzero(~at_ends & ~blurred)
         if len(wide) and (len(self.outputs) > 1 or self.kind != "gain"):
             angle = angle[..., wide].reshape(*[2] * (r + 1), -1)
-            logs = np.log(sizes[..., wide] + 1e-300).reshape(angle.shape)
+            logs = np.log(sizes[..., wide] + 1e-300).astype(np.float32).reshape(angle.shape)
             spreads, tilts = np.empty((2, r + 1, len(wide)))
             for k in range(r + 1):
                 step = np.abs(np.diff(angle, axis=k)).reshape(-1, len(wide))
@@ -199,24 +203,16 @@ class Family:
         return verdict, share
 
 
-class _Hadamard:
-    """How far a determinant is from its chord, when each column moves along a segment and has an error."""
-
-    def __init__(self) -> None:
-        self.volume: Any = 1.0
-        self.error: Any = 0.0
-        self.first: Any = 0.0
-        self.second: Any = 0.0
-
-    def add(self, norm: Array, error: Any, change: Array) -> None:
-        self.error = self.error * (norm + error) + self.volume * (error + ROUNDING * norm)
-        self.second = self.second * norm + self.first * change
-        self.first = self.first * norm + self.volume * change
-        self.volume = self.volume * norm
-
-    @property
-    def radius(self) -> Array:
-        return self.error + self.second / 4
+def _hadamard(columns: list[tuple[Array, Any, Array]]) -> Array:
+    """How far a determinant can be from its chord, from each column's norm, error and change along it."""
+    off: Any = 0.0  # each is a bound for the columns so far
+    volume: Any = 1.0
+    slope: Any = 0.0
+    for k, (norm, error, change) in enumerate(columns):
+        off = off * (norm + error) + volume * (error + ROUNDING * norm) + slope * (change / 4)
+        if k < len(columns) - 1:
+            volume, slope = volume * norm, slope * norm + volume * change
+    return np.asarray(off)
 
 
 def _norm(z: Array) -> Array:

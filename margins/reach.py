@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from .system import Array
 _RETREATS = (0.002, 0.01, 0.04, 0.1, 0.2, 0.35)  # shares of the size given up when the effort runs out
 _GENERATIONS = 150
 _INTERVALS = 30_000
+_GRACE = 1.0  # seconds past the deadline in which to prove a smaller box
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,8 @@ def reach(
     The box at `start` must be known to be stable. The size ends within `tolerance` (relative) of a crossing,
     unless `effort` cells or the time up to `deadline` do not suffice; then it retreats to what they prove.
     """
+    if time.monotonic() > deadline:
+        return Reach(start)
     with np.errstate(all="ignore"):
         return _Search(family, path, limit, start, tolerance).run(effort, deadline)
 
@@ -68,7 +72,7 @@ class _Search:
         limit = self.size * (1 + self.tolerance / 2)
         self._accept(near_cells(self.family, self.path, self.start, limit, nodes, low, high))
 
-    def _keep(self, which: Array) -> None:
+    def _keep(self, which: Any) -> None:
         self.nodes, self.low, self.high = self.nodes[which], self.low[which], self.high[which]
 
     def _holds_at_infinity(self, size: float) -> bool:
@@ -105,7 +109,7 @@ class _Search:
         intervals = len(self.sweep.low)
         if self.crossing and self.crossing.frequency == math.inf and len(self.sweep.closed.delays):
             intervals -= _INTERVALS - 2000  # close to a neutral limit, the delays may ripple without end
-        while self.size > self.start and retreats < 40:
+        while self.size > self.start and retreats < 40 and time.monotonic() < deadline + _GRACE:
             verdict, share = self._examine()
             if not len(self.nodes):
                 return Reach(self.size, self.crossing)
@@ -116,16 +120,18 @@ class _Search:
             spent, generations = spent + 2 * len(self.nodes), generations + 1
             if self.size < size - 0.03 * (size - self.start):
                 continue
-            tired = spent > (min(effort, 1000) if late else effort) or generations > _GENERATIONS
-            tired |= len(self.sweep.low) > intervals + (500 if late else _INTERVALS)
+            tired = spent > (0 if late else effort) or generations > _GENERATIONS
+            tired |= len(self.sweep.low) > intervals + _INTERVALS
             if tired or self.sweep.exhausted(self.nodes[verdict == FREQUENCY]).any():
                 if not settled and self.size > 2 * self.start > 0:  # nothing says that the boundary is near
                     self.size = math.sqrt(self.size * self.start)
                 self.size *= 1 - (_RETREATS[retreats] if retreats < len(_RETREATS) and not late else 0.5)
-                if tired:
+                if late and retreats % 2 == 0:  # a smaller box alone does not mend a coarse interval
+                    self._cut(verdict, share)
+                elif tired and not late:
                     self.nodes, self.low, self.high = self._whole(self._roots_in_doubt(), self.size)
                 spent, generations, retreats, effort = 0, 0, retreats + 1, max(effort // 3, 2000)
-                intervals = len(self.sweep.low) - _INTERVALS * 3 // 4 * (not late)
+                intervals = len(self.sweep.low) - _INTERVALS * 3 // 4
             elif (verdict == HOPELESS).any():
                 self.size *= 0.96
             else:

@@ -52,7 +52,8 @@ class Realization:
 
     def tangent(self, w: Array) -> tuple[Array, Array]:
         """H(jw) and its derivative in w."""
-        return self._expand(w)[:2]
+        H, slope, *_ = self._expand(w)
+        return H, slope
 
     def _expand(self, w: Array) -> tuple[Array, ...]:
         eye, turn = np.eye(len(self.W)), np.exp(1j * np.outer(w, self.delays))
@@ -102,7 +103,7 @@ def neumann(Y: Array, right: Array) -> Array:
     except np.linalg.LinAlgError:
         solved = solve_each(eye - Y, eye) @ both
     v = solved[..., :1]
-    good, positive = (Y @ v < v * (1 - 1e-12)).all(axis=(1, 2)), (v > 0).all(axis=(1, 2))
+    good, positive = np.asarray((Y @ v < v * (1 - 1e-12)).all(axis=(1, 2))), (v > 0).all(axis=(1, 2))
     if (positive & ~good).any():
         good[positive & ~good] = contracts(Y[positive & ~good])
     return np.where((good & positive)[:, None, None], np.abs(solved[..., 1:]), np.nan)

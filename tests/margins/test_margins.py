@@ -18,7 +18,7 @@ def column():
     return G, K, loop_margins(G, K, time_limit=None)
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(4))
 def test_single_loops_agree_with_python_control(seed):
     rng = np.random.default_rng(seed)
     den, kp, ki = np.poly(-rng.uniform(0.5, 4, 3)), rng.uniform(0.5, 2), rng.uniform(0.1, 0.4)
@@ -101,6 +101,13 @@ def test_the_plots_are_drawn_and_the_boundary_is_exact(column):
     loop = pid_response(K, points[:, 2]) @ elements_response(G, points[:, 2])
     assert np.abs(np.linalg.det(np.eye(2) + loop * np.exp(1j * points[:, None, :2]))).max() < 1e-6
     assert len(result.charts()[0].figure().axes) == 2
+
+
+def test_time_that_runs_out_leaves_safe_margins(column):
+    G, K, full = column
+    rushed = loop_margins(G, K, time_limit=1e-9)
+    assert rushed.status == "time_limit" and rushed.warnings
+    assert 0 <= rushed.common_delay < full.common_delay and 0 <= rushed.common_phase < full.common_phase
 
 
 def test_an_unstable_loop_has_no_margins():

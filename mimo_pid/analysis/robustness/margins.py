@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from margins.disks import disk_margin
+from margins.disks import disk_margin, implied_margins
 from margins.loops import Loops, Margin
 from margins.reach import reach
 from margins.sweep import Sweep
@@ -92,6 +92,7 @@ def loop_margins(
     if "common_gain" in bounds:
         found |= {key: bounds[key].lower for key in ("common_phase", "common_delay", "common_disk")}
         found["common_gain"] = Interval(1 / bounds["common_gain"].lower, bounds["common_gain"].lower)
+    found |= {key: tuple(x.value for x in bounds[key]) for key in ("phase", "delay", "disk")}
     gains = zip(bounds["gain_down"], bounds["gain_up"], strict=True)
     return dataclasses.replace(
         result,
@@ -100,7 +101,6 @@ def loop_margins(
         bounds=bounds,
         warnings=tuple(warnings),
         sweep=sweep,
-        **{key: tuple(x.value for x in bounds[key]) for key in ("phase", "delay", "disk")},
         **found,
     )
 
@@ -127,30 +127,34 @@ def _by_lmi(
     }
 
 
+def _bounds(loops: Loops) -> dict[str, Margin]:
+    """The margins of these loops moving at once. A search that is cut short falls back on the disk margin."""
+    disk, phase = disk_margin(loops.sweep, loops.moving, loops.deadline), loops.phase()
+    least_gain, least_phase, least_delay = implied_margins(loops.sweep, disk.lower)
+    found = {"phase": (phase, least_phase), "delay": (loops.delay(phase=phase), least_delay)}
+    if len(loops.moving) == 1:
+        found |= {
+            "gain_down": (loops.gain(up=False), least_gain),
+            "gain_up": (loops.gain(down=False), least_gain),
+        }
+    else:
+        found["gain"] = loops.gain(), least_gain
+    raised = {key: dataclasses.replace(x, lower=max(x.lower, least)) for key, (x, least) in found.items()}
+    return raised | {"disk": disk}
+
+
 def _one_at_a_time(sweep: Sweep, deadline: float) -> dict[str, Any]:
-    each = [Loops(sweep, [k], deadline) for k in range(len(sweep.gain))]
-    phases = tuple(loop.phase() for loop in each)
-    return {
-        "gain_down": tuple(loop.gain(up=False) for loop in each),
-        "gain_up": tuple(loop.gain(down=False) for loop in each),
-        "phase": phases,
-        "delay": tuple(loop.delay(phase=phase) for loop, phase in zip(each, phases, strict=True)),
-        "disk": tuple(disk_margin(sweep, loop.moving, deadline) for loop in each),
-    }
+    each = [_bounds(Loops(sweep, [k], deadline)) for k in range(len(sweep.gain))]
+    return {key: tuple(loop[key] for loop in each) for key in each[0]}
 
 
 def _all_at_once(sweep: Sweep, single: dict[str, Any], deadline: float) -> dict[str, Margin]:
-    loops = Loops(sweep, list(range(len(sweep.gain))), deadline)
     if len(sweep.gain) == 1:
-        gain = min(single["gain_up"][0], single["gain_down"][0], key=lambda x: x.lower)
-        return {"common_gain": gain} | {f"common_{key}": single[key][0] for key in ("phase", "delay", "disk")}
-    disk, phase = disk_margin(sweep, loops.moving, deadline), loops.phase()
-    return {
-        "common_gain": loops.gain(),
-        "common_phase": phase,
-        "common_delay": loops.delay(phase=phase),
-        "common_disk": disk,
-    }
+        found = {key: each[0] for key, each in single.items()}
+        found["gain"] = min(found["gain_up"], found["gain_down"], key=lambda x: x.lower)
+    else:
+        found = _bounds(Loops(sweep, list(range(len(sweep.gain))), deadline))
+    return {f"common_{key}": found[key] for key in ("gain", "phase", "delay", "disk")}
 
 
 def _loops_off(G: Plant, K: PID | System, at: str, deadline: float) -> Iterator[LoopsOff]:
@@ -170,7 +174,7 @@ def _switched(K: PID | System, on: Any) -> PID | System:
     K = np.diag(1.0 * on) @ K
     (m, p), n = K.shape, K.order
     link = np.block([[K.A, K.B[:, p:]], [K.C[m:], K.D[m:, p:]]]) != 0
-    seen = np.hstack([K.C[:m], K.D[:m, p:]]).any(axis=0)
+    seen: Any = np.hstack([K.C[:m], K.D[:m, p:]]).any(axis=0)
     for _ in range(len(link)):
         seen = seen | seen @ link
     x, rows, columns = seen[:n], np.r_[np.ones(m, bool), seen[n:]], np.r_[np.ones(p, bool), seen[n:]]

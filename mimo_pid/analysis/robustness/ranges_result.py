@@ -145,5 +145,5 @@ def _axis(x: GainRange, radius: float) -> np.ndarray:
     """Points that show the range and the boundary near it. A face that is very far away is left outside."""
     reach = 8 * max(min(x.value - x.low, x.high - x.value), min(radius, x.high - x.low))
     low, high = max(x.low, x.value - reach), min(x.high, x.value + reach)
-    pad = max(0.6 * (high - low), min(1.5 * radius, 3 * (high - low)))
+    pad = max(0.6 * (high - low), min(1.5 * radius, 6 * (high - low)))
     return np.linspace(low - pad, high + 1.001 * pad, 120)
