@@ -96,9 +96,9 @@ def main():
     parser.add_argument("--targets", action="store_true")
     if not parser.parse_args().targets:
         method = (
-            "Wood-Berry with `--scaling none --ms 1.4 --mt 1.4 --mq 0.738 --tf 0.3`. The direct transcription "
-            f"has one constraint for each bound at each of 300 frequencies, rebuilt in each of {ITERATIONS} "
-            "iterations; one is timed. The other rows are medians of three designs, with the check."
+            "Wood-Berry with `--scaling none --ms 1.4 --mt 1.4 --mq 0.738 --tf 0.3`. The direct "
+            f"transcription has one constraint for each bound at each of 300 frequencies, rebuilt in each of "
+            f"{ITERATIONS} iterations; one is timed. The other rows are medians of three checked designs."
         )
         print("## Design by iterated LMIs", method, side_by_side(), sep="\n\n")
     elif folder := data_folder():

@@ -23,17 +23,19 @@ _PARTS = {
 _UNITS = {"db": "db", "abs": "abs|absolute|lin|linear|ratio", "deg": "deg|degrees?|°", "rad": "rad|radians?"}
 _TIMES = {"s": "s|sec|seconds?", "min": "min|minutes?", "h": "h|hr|hours?", "ms": "ms", "day": "d|days?"}
 _HERTZ = {"Hz": 1.0, "hz": 1.0, "HZ": 1.0, "kHz": 1e3, "khz": 1e3, "mHz": 1e-3, "MHz": 1e6}
+_APART = "(?<!/)(?:{})(?!/)"  # in 'gain/valve phase', a word beside the slash is a signal's name
+_MAX_TITLE_ROWS = 20
 _EXAMPLE = "'frequency [rad/s]', 'G11 real', 'G11 imag', or 'G11 mag [dB]', 'G11 phase [deg]'"
 
 
 def read_response(path: PathLike) -> Plant:
     """The plant whose frequency response a CSV file or a workbook holds. docs/robust.md has the columns."""
     grid = read_grid(path)
-    headed = bool(np.isnan(grid.numbers(grid.rows[0])).any())
-    header, first = [str(cell) for cell in (grid.rows[0] if headed else grid.comment)], int(headed)
-    place = grid.place(0) if headed else grid.path
-    at = [k for k, name in enumerate(header) if _word("freq|frequency|omega|w|f|ω", name)[0]]
-    at = [k for k in at if not any(_word(words, header[k])[0] for words in _PARTS.values())]
+    heads = [[str(cell) for cell in row] for row in (grid.comment, *grid.rows[:_MAX_TITLE_ROWS])]
+    named = [k for k, row in enumerate(heads) if len(row) > 1 and any(map(_names_frequency, row))]
+    first = next((k for k in named if any(map(_parts, heads[k]))), named[0] if named else 1)
+    header, place = heads[first], grid.place(first - 1) if first else grid.path
+    at = [k for k, name in enumerate(header) if _names_frequency(name)]
     if len(at) != 1:
         raise InputError(
             f"{place}: A table serves as a plant only if it is a frequency response, with one column of "
@@ -46,7 +48,7 @@ def read_response(path: PathLike) -> Plant:
         factor, time_unit = _frequency_unit(header[at[0]])
         elements: dict[tuple[str, str], dict[str, tuple[int, str]]] = {}
         for k, name in enumerate(header):
-            if k != at[0] and name:
+            if _parts(name):  # others, such as a coherence, are passed over
                 element, part, unit = _column(name)
                 if elements.setdefault(element, {}).setdefault(part, (k, unit))[0] != k:
                     raise InputError(f"The column {shown(name)} repeats another. Keep one.")
@@ -77,6 +79,16 @@ def _word(words: str, text: str) -> tuple[bool, str]:
     return (True, f"{text[: found[-1].start()]} {text[found[-1].end() :]}") if found else (False, text)
 
 
+def _parts(name: str) -> list[tuple[str, str]]:
+    """Each part of a response that a column's name mentions, with the rest of the name."""
+    found = {part: _word(_APART.format(words), name) for part, words in _PARTS.items()}
+    return [(part, rest) for part, (has, rest) in found.items() if has]
+
+
+def _names_frequency(name: str) -> bool:
+    return _word("freq|frequency|omega|w|f|ω", name)[0] and not _parts(name)
+
+
 def _frequency_unit(name: str) -> tuple[float, str]:
     """The factor to radians per unit of time, and that unit."""
     for word in re.findall("[A-Za-z]+", name):
@@ -94,16 +106,14 @@ def _frequency_unit(name: str) -> tuple[float, str]:
 
 def _column(name: str) -> tuple[tuple[str, str], str, str]:
     """The output and input, the part and the unit that a column's name gives."""
-    # In 'gain/valve phase', a word beside the slash between two signals is a name.
-    apart = "(?<!/)(?:{})(?!/)".format
-    parts = [
-        (part, rest) for part, words in _PARTS.items() for has, rest in [_word(apart(words), name)] if has
-    ]
+    parts = _parts(name)
     if len(parts) != 1:
         raise InputError(f"The column {shown(name)} does not name one part of a response. Write {_EXAMPLE}.")
     (part, rest), unit = parts[0], ""
     if allowed := {"magnitude": ("db", "abs"), "phase": ("deg", "rad")}.get(part):
-        stated = [(key, left) for key in allowed for has, left in [_word(apart(_UNITS[key]), rest)] if has]
+        stated = [
+            (key, left) for key in allowed for has, left in [_word(_APART.format(_UNITS[key]), rest)] if has
+        ]
         if len(stated) != 1:
             options = "[dB] or [abs]" if part == "magnitude" else "[deg] or [rad]"
             raise InputError(f"The column {shown(name)} is ambiguous. State its unit: add {options}.")
@@ -146,7 +156,7 @@ def _signals(elements: dict[tuple[str, str], Any]) -> tuple[list[str], list[str]
 def _numbers(grid: Grid, column: int, first: int) -> Array:
     cells = grid.column(column, first)
     values = grid.numbers(cells) if cells else np.zeros(0)
-    for k in np.flatnonzero(np.isnan(values)):
+    for k in np.flatnonzero(np.isnan(values)).tolist():
         what = "The cell is empty" if cells[k] == "" else f"{shown(cells[k])} is not a finite number"
         raise InputError(f"{grid.place(first + k, column)}: {what}. Give the value, or delete the row.")
     return values
@@ -159,7 +169,7 @@ def _values(grid: Grid, first: int, parts: dict[str, tuple[int, str]]) -> Array:
     size, phase = read["magnitude"], read["phase"]
     if parts["magnitude"][1] == "db":
         size = 10 ** (np.minimum(size, 2000) / 20)
-    for k in np.flatnonzero(size < 0):
+    for k in np.flatnonzero(size < 0).tolist():
         place = grid.place(first + k, parts["magnitude"][0])
         raise InputError(f"{place}: The magnitude is negative. If it is in decibels, write [dB] in its name.")
     return size * np.exp(1j * (np.radians(phase) if parts["phase"][1] == "deg" else phase))

@@ -180,7 +180,7 @@ def disorder(w: Array) -> tuple[int, str] | None:
     """The index of the first frequency that is negative or out of order, and the message for it."""
     if (w < 0).any():
         return int(np.argmax(w < 0)), "The frequency is negative. Give only those from zero up."
-    for k in np.flatnonzero(np.diff(w) <= 0) + 1:
+    for k in (np.flatnonzero(np.diff(w) <= 0) + 1).tolist():
         if w[k] == w[k - 1]:
             return k, f"The frequency {w[k]:g} is given twice. Keep one, or their average."
         return k, f"The frequencies are not sorted: {w[k]:g} follows {w[k - 1]:g}. Sort them, lowest first."

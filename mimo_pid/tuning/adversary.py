@@ -47,7 +47,7 @@ class Threat:
 
 def threats(problem: Problem, w: Array, x: Array, starts: int) -> list[Threat]:
     """The peaks found over the rising frequencies `w` and every family, the highest first."""
-    blocks = [(name, 0) for name in ("ms", "mt", "mq") if name in problem.limits]
+    blocks: list[Block] = [(name, 0) for name in ("ms", "mt", "mq") if name in problem.limits]
     blocks += [("coupling", j) for j in range(problem.outputs * ("coupling" in problem.limits))]
     thinned = w[np.unique(np.floor(np.log(w) / _SPACING), return_index=True)[1]]
     found: list[Threat] = []

@@ -112,7 +112,8 @@ def _controller(problem: Problem, spec: Specification, x: Array) -> PID:
     K = problem.controller(x)
     if spec.gain_limits is None:
         return K
-    return PID(*np.clip([K.kp, K.ki, K.kd], *spec.gain_limits), tf=K.tf)
+    kp, ki, kd = np.clip([K.kp, K.ki, K.kd], *spec.gain_limits)
+    return PID(kp, ki, kd, K.tf)
 
 
 def _analyze(plant: Plant, K: PID, scales: Scaling) -> Analysis:

@@ -100,10 +100,9 @@ def why_not(outcome: Outcome, problem: Problem, spec: Specification) -> str:
             "a PI less than 1, and less still with a filter or further lags. Shorten the dead time, or try "
             "a smaller tf"
         )
-    mends = ["Ask for less"] * bool(also) + ["pair the signals differently", "free more gains"] * (
-        not spec.free.all()
-    )
-    mends += ["give stabilizing gains as the start"]
+    mends = ["Ask for less"] * bool(also)
+    mends += ["pair the signals differently"] * (not spec.free.any(axis=0).all())
+    mends += ["free more gains"] * (not spec.free.all()) + ["give stabilizing gains as the start"]
     text = ", or ".join(mends)
     return f"{reason}. {text[0].upper()}{text[1:]}"
 

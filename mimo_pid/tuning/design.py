@@ -145,13 +145,22 @@ def design(
         for attempt in range(_RELAXATIONS + 1):
             search = Search(formulate(model, spec), model, spec, budget, progress or (lambda _: None))
             outcome = search.run(improve, None if start is None else _start(search.problem, start))
-            if outcome.status != "not_found" or outcome.closest is None or attempt == _RELAXATIONS:
+            if attempt == _RELAXATIONS or outcome.status not in ("feasible", "not_found"):
+                break
+            if any(x.stable is False for found in search.checked.values() for x in found.sampled):
+                # Near the Nyquist frequency the sampled loop has more gain than the delayed one.
+                spec = dataclasses.replace(spec, ms=round(1 + 0.7 * (spec.ms - 1), 3))
+                continue
+            if outcome.closest is None:
                 break
             looser = _relaxed(spec, outcome.closest.reached, not search.problem.settles)
             if looser is None:
                 break
             spec, least = looser, outcome.closest.reached
         fields = _fields(search, improve, outcome, relaxation_warnings(asked, spec, least))
+    if spec.ms < asked.ms:
+        lowered = f"ms was lowered from {asked.ms:g} to {spec.ms:g}, since the sampled loop was unstable."
+        fields["warnings"] += (f"{lowered} Sample faster, or give a larger tf.",)
     if uncertainty is None and search.problem.families:
         mend = f" {WITHOUT_UNCERTAINTY}"
         fields["claims"] = (

@@ -81,7 +81,7 @@ def missed_peaks(grid: Grid, scan: Grid, x: Array) -> tuple[Grid, float]:
     height, w = levels[bound, at] + bend * shift**2, scan.w[at] * np.exp(shift)
 
     known = levels[:, np.searchsorted(u, fixed.order, side="right") - 1]
-    nearest = np.clip(np.searchsorted(fixed.order, u[at] + shift) - [[0], [1]], 0, len(fixed) - 1)
+    nearest: Array = (np.searchsorted(fixed.order, u[at] + shift) - np.c_[:2]).clip(0, len(fixed) - 1)
     seen = (known[bound, nearest] * (fixed.case[nearest] == scan.case[at])).max(axis=0)
     missed = _underrated(height, seen)
     # A peak moves as the gains change, so its flanks go in with it.

@@ -213,9 +213,8 @@ def _box(box: Array, x: Array, mu: float, penalty: float) -> tuple[float, Array,
     far = np.hypot(r / 2, soft) + np.abs(r) / 2
     s, room = (soft + np.where(outside, far, soft**2 / far) for outside in (r < 0, r >= 0))
     value = float((penalty * s - mu * np.log(s * room)).sum())
-    return value, *(
-        np.bincount(gain, d, len(x)) for d in (-mu * slope / room, mu * slope**2 / (s**2 + room**2))
-    )
+    push, stiffness = -mu * slope / room, mu * slope**2 / (s**2 + room**2)
+    return value, np.bincount(gain, push, len(x)), np.bincount(gain, stiffness, len(x))
 
 
 def _best_scale(squares: Array, mu: float, most: float) -> tuple[float, float]:

@@ -170,7 +170,7 @@ class Problem:
             if self.goal == "load"
             else np.concatenate([self._loads(w) / self._load_size, _SIDE_GOAL * G], 2)
         )
-        return np.linalg.qr(B.conj().swapaxes(1, 2), mode="r").conj().swapaxes(1, 2)
+        return np.linalg.qr(B.conj().swapaxes(1, 2)).R.conj().swapaxes(1, 2)
 
     def _loads(self, w: Array) -> Array:
         assert self.plant.load_model is not None

@@ -107,8 +107,8 @@ class Search:
         return converged
 
     def _starts(self) -> list[Array]:
-        found = starts(self.problem)
-        if found or not all(case.intact for case in self.problem.cases):
+        found, alone = starts(self.problem), self.problem.settles and len(self.problem.cases) == 1
+        if found or alone or not all(case.intact for case in self.problem.cases):
             return found
         self.progress("looking for stabilizing gains")
         x = stabilizing_start(self.problem, self.budget)

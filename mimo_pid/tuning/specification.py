@@ -138,9 +138,9 @@ def specify(
 def formulate(plant: Plant, specification: Specification) -> Problem:
     """The problem that the methods work on. Sampling counts as a dead time of half a sample."""
     spec, (p, m), scales = specification, plant.shape, specification.scales
-    cases, families, half = [], [], (spec.sample_time or 0.0) / 2
+    cases, families, late = [], [], (spec.sample_time or 0.0) / 2
     for k, given in enumerate([dataclasses.replace(plant, uncertainty=spec.uncertainty), *spec.models]):
-        name, model = _name(given, k), delayed(given, half) if half else given if k else plant
+        name, model = _name(given, k), delayed(given, late) if late else given if k else plant
         for failed in [(), *failure_sets(p, spec.failures)]:
             manual = (
                 f"{name}: " * bool(spec.models) + ", ".join(plant.outputs[i] for i in failed) + " in manual"
@@ -148,7 +148,7 @@ def formulate(plant: Plant, specification: Specification) -> Problem:
             inputs = ~np.isin(range(m), [(spec.pairing or ())[i] for i in failed])
             cases.append(Case(manual if failed else name, model, ~np.isin(range(p), failed), inputs))
         if given.uncertainty:
-            families.append((name, Family(given, given.uncertainty, half)))
+            families.append((name, Family(given, given.uncertainty, late)))
     rate, gain = _speed_and_gain(cases[0].plant, scales)
     limits = {name: x for name, x in (spec.all_limits | {"mq": spec.mq * gain}).items() if x < math.inf}
     # T and KS reach one at zero frequency whatever the gains, and the methods need a little room there.

@@ -33,7 +33,9 @@ def stabilizing_start(problem: Problem, budget: Budget) -> Array | None:
                 break
             first = np.random.default_rng(seed).normal(size=problem.size) * (0.0, 0.1, 1.0)[seed]
             x = _anneal(loops, first, budget)
-            for shrink in (1.0, 0.3, 0.1) if x is not None else ():  # the sketch of a measured plant is rough
+            if x is None:
+                continue
+            for shrink in (1.0, 0.3, 0.1):  # the sketch of a measured plant is rough
                 y = (problem.gains(x) * np.array([shrink, shrink**2, shrink])[:, None, None])[problem.free]
                 if all(stability(plant, problem.controller(y)).stable for plant in models):
                     return y
@@ -69,7 +71,7 @@ class _Loop:
 
     def closed(self, x: Array) -> tuple[Array, Array]:
         """The closed loop's matrix, and the feedback from its states."""
-        FC = np.hstack(self.problem.gains(x)) @ self.C
+        FC = np.hstack(list(self.problem.gains(x))) @ self.C
         return self.A - self.B @ FC, FC
 
     def cost(self, x: Array, shift: float) -> tuple[float, Array]:
@@ -95,7 +97,7 @@ def _anneal(loops: list[_Loop], x: Array, budget: Budget) -> Array | None:
 
     def cost(x: Array) -> tuple[float, Array]:
         values, slopes = zip(*(loop.cost(x, shift) for loop in loops), strict=True)
-        return sum(values), sum(slopes)
+        return sum(values), np.sum(slopes, axis=0)
 
     shift, inverse = abscissa(x) + 0.3, np.eye(len(x))
     for _ in range(_SHIFTS):

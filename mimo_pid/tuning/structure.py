@@ -127,7 +127,7 @@ def check_failures(plant: Plant, pairs: Pairs, most: int) -> None:
         relative = np.diag(rga(G))
         if relative.min() > 0:
             return
-        cause = f"the loop of '{names[relative.argmin()]}' has the relative gain {relative.min():.3g}"
+        cause = f"the loop of '{names[int(relative.argmin())]}' has the relative gain {relative.min():.3g}"
     loops = ", ".join(f"{output}={plant.inputs[j]}" for output, j in zip(names, pairs, strict=True))
     raise InputError(
         f"No gains give integrity with the pairing {loops}: {cause}. See mimo-pid pair for other pairings, "
@@ -158,6 +158,8 @@ def gain_box(plant: Plant, free: Array, limits: Any, signs: Any) -> Array | None
             f"{TERMS[k]}[{plant.inputs[i]},{plant.outputs[j]}] cannot be at least {box[0, k, i, j]:g} and at "
             f"most {box[1, k, i, j]:g}. Check its limits and its sign."
         )
+    if (maximum_bipartite_matching(csr_array(box[:, 1].any(axis=0)), perm_type="row") < 0).any():
+        raise InputError("The limits on ki leave an output without integral action of its own. Widen them.")
     return box
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -71,13 +72,8 @@ def setpoint_weights(models: Sequence[Plant], K: PID, scale: Array, limit: float
         for j, output in enumerate(model.outputs):
             step = Step(output, kind="setpoint")
             plain = simulate(model, K, step, setpoint_p=0.0, setpoint_d=0.0)
-            by_p, by_d = (
-                simulate(model, K, step, horizon=plain.horizon, dt=plain.dt, **weights).y[0] - plain.y[0]
-                for weights in (
-                    {"setpoint_p": 1.0, "setpoint_d": 0.0},
-                    {"setpoint_p": 0.0, "setpoint_d": 1.0},
-                )
-            )
+            again = partial(simulate, model, K, step, horizon=plain.horizon, dt=plain.dt)
+            by_p, by_d = (again(setpoint_p=b, setpoint_d=1 - b).y[0] - plain.y[0] for b in (1.0, 0.0))
             for k, b in enumerate(_P):
                 error = (plain.y[0] - np.eye(p)[j] + b * by_p) + derivative[:, None, None] * by_d
                 overshoot[j, k] = np.maximum(overshoot[j, k], 100 * error[:, :, j].max(axis=1))

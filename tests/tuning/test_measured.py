@@ -59,6 +59,12 @@ def test_every_layout_gives_the_same_response(tmp_path, options):
     assert (plant.inputs == COLUMN.inputs) == ("{y}" in options.get("label", ""))
 
 
+def test_a_title_and_other_columns_are_passed_over(tmp_path):
+    header, *data = lines()
+    rows = ["Frequency test of the column", f"{header},coherence", *(f"{row},0.9" for row in data)]
+    assert mp.load_plant(written(tmp_path, rows)).measured.values == pytest.approx(G)
+
+
 @pytest.mark.parametrize("suffix", ["toml", "json", "npz", "mat"])
 def test_an_frd_is_saved_and_read_back(tmp_path, suffix):
     plant = mp.load_plant(control.frd(np.moveaxis(G, 0, -1), W, inputs=["reflux", "steam"]))

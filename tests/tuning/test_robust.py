@@ -2,6 +2,7 @@ import dataclasses
 import itertools
 import json
 
+import control
 import numpy as np
 import pytest
 
@@ -229,6 +230,13 @@ def test_a_sample_time_is_half_a_sample_of_dead_time():
     assert "Proved: the sampled loop" in sampled.claims[0] and sampled.plant.delays.tolist() == [1]
 
 
+def test_ms_is_lowered_where_the_sampled_loop_would_be_unstable():
+    result = mp.design("1/(s+1)", sample_time=1, ms=3, mt=3, mq=np.inf)
+    assert result.status == "optimal" and "ms was lowered" in result.warnings[0]
+    K = control.ss(*(getattr(result.controller.system, name) for name in "ABCD")).sample(1, "bilinear")
+    assert np.abs(control.feedback(control.ss(-1, 1, 1, 0).sample(1) * K).poles()).max() < 1
+
+
 @pytest.mark.parametrize("G", ["exp(-5s)/s", "wood_berry"])
 def test_set_point_weights_meet_the_overshoot(G):
     result = mp.design(G, overshoot="5%", terms="pi")
@@ -295,6 +303,7 @@ def test_a_rule_is_reached_through_the_method(capsys):
         ("wood_berry", {"gain_limits": {"kp": 3}}, "a low and a high"),
         ("wood_berry", {"gain_limits": "kp=1:", "signs": "-"}, "at least 1 and at most 0"),
         ("wood_berry", {"signs": "+,x;+,+"}, "rows of"),
+        ("wood_berry", {"gain_limits": "ki=0:0"}, "without integral action"),
         ("wood_berry", {"disk_margin": 2}, "below 2"),
         ("wood_berry", {"coupling": 0}, "positive"),
         ("wood_berry", {"sample_time": -1}, "positive time"),
