@@ -114,6 +114,7 @@ class _Planner:
             seed = given.setdefault("seed", parameters["seed"].default)
             if isinstance(seed, bool) or not isinstance(seed, Integral) or seed < 0:
                 raise InputError(f"seed cannot be {seed!r:.40}. Give a whole number, 0 or more.")
+        given = TASKS[task].used(given)
         if self.time_limit is not None:
             given.pop("time_limit", None)
         if (solver := given.pop("solver", None)) is not None:
@@ -203,12 +204,14 @@ def _tables(key: str, value: Any) -> list[dict[str, Any]]:
 
 
 def checked_seconds(value: Any) -> float:
+    """A time limit as a number."""
     if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value <= 1e6:
         raise InputError(f"time_limit cannot be {value!r:.40}. Give seconds, above 0 and up to 1e6.")
     return float(value)
 
 
 def checked_solver(name: Any) -> str:
+    """CVXPY's name of an installed solver that takes LMIs."""
     try:
         with lmi.using(str(name)):
             return str(name).upper()

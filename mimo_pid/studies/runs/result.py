@@ -64,7 +64,7 @@ class Study(Rows):
         if self.status != "complete":
             blocks.append(Text("The study was interrupted. Run it again to go on.", "warning"))
         if self.failed:
-            blocks.append(Text(f"{self.failed} gave no result. --retry runs those again.", "warning"))
+            blocks.append(Text(f"{self.failed} failed. --retry runs failed cases again.", "warning"))
         for task, rows in self._by_task().items():
             varied = self._varied(rows)
             shown = [*varied, "status", *self._measures(rows)[:_MOST_MEASURES], "seconds"]
@@ -79,7 +79,7 @@ class Study(Rows):
         if len(used) > 1:
             blocks.append(Text("The rows come from different versions: see their column.", "warning"))
         where = f" Results are in {self.store}." if self.store else ""
-        blocks.append(Text(f"{self.ran} ran in {self.seconds:.1f} s, and {self.reused} were stored.{where}"))
+        blocks.append(Text(f"Run now: {self.ran}, in {self.seconds:.1f} s. Reused: {self.reused}.{where}"))
         return blocks + [Text(f"Versions: {text}.") for text in used]
 
     def charts(self) -> list[Chart]:

@@ -107,9 +107,10 @@ def run_plan(
     columns = [key for key in dict.fromkeys([*options, *found]) if key not in BOOKKEEPING]
     finished = [row for row in rows if row["status"] != "not_run"]
     fresh = sum(row["case"] in ran for row in finished)
+    columns += [key for key in BOOKKEEPING if key in found]
     return Study(
         "complete" if len(finished) == len(rows) else "interrupted", plan.name,
-        (*columns, *(key for key in BOOKKEEPING if key in found)), options, rows, fresh, len(finished) - fresh,
+        tuple(columns), options, rows, fresh, len(finished) - fresh,
         sum(row["status"] in FAILED for row in rows), time.monotonic() - began,
         str(store.folder) if folder else None,
     )  # fmt: skip

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _GAP = 0.01
+_OPTIONS = {"CVXOPT": {"kktsolver": "robust"}}  # its default fails where the unknowns are redundant
 _COLUMNS = (
     "family", "problem", "solver", "unknowns", "claim", "status", "survived", "solved", "objective",
     "violation", "iterations", "build_seconds", "solve_seconds", "check_seconds", "cpu_seconds",
@@ -69,7 +70,7 @@ class SolverComparison(Rows):
                     family, solver, f"{sum(row['solved'] for row in rows)} of {len(rows)}",
                     sum(row["survived"] is False for row in rows),
                     round(statistics.median(counts)) if counts else None,
-                    *(round(sum(row[f"{key}_seconds"] for row in rows), 3) for key in ("build", "solve", "cpu")),
+                    *(round(sum(row[f"{x}_seconds"] for row in rows), 3) for x in ("build", "solve", "cpu")),
                 ])  # fmt: skip
         header = ["Family", "Solver", "Solved", "Failed recheck", "Iterations", "Build s", "Solve s", "CPU s"]
         return Table("Median iterations and total times", header, lines)
@@ -129,7 +130,7 @@ def compare_solvers(
 ) -> SolverComparison:
     """Solve the same LMI problems with each solver, recheck the answers, and compare.
 
-    Each solver gets one try with the product's settings and one BLAS thread, and no fallback.
+    Each solver gets one try, with one BLAS thread and no fallback.
 
     Parameters
     ----------
@@ -190,7 +191,7 @@ def _solve(problem: Problem, solver: str, limit: float) -> Row:
     except lmi.TooLarge as error:
         raise InputError(f"{problem.name}: {error}") from None
     stating = time.perf_counter() - wall
-    solution = lmi.solve(stated, solver=solver, fallback=False, time_limit=limit)
+    solution = lmi.solve(stated, solver=solver, fallback=False, time_limit=limit, options=_OPTIONS)
     cpu, attempt = time.process_time() - cpu, solution.attempts[0]
     return {
         "problem": problem.name, "solver": solver, "unknowns": sum(x.size for x in stated.variables()),

@@ -9,13 +9,15 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+_KEYWORD = inspect.Parameter.KEYWORD_ONLY
+
 
 @dataclass(frozen=True)
 class Task:
     """A public function. A study's `plant` is its argument `subject`.
 
-    `columns` are paths into the saved result, the first being the one to plot. `extra` names a function
-    whose options this one passes on.
+    `columns` are paths into the saved result, the first being the one to plot. `extra` names a task whose
+    options this one passes on.
     """
 
     function: str
@@ -34,7 +36,14 @@ class Task:
         for name, parameter in inspect.signature(self.load()).parameters.items():
             if parameter.kind is not parameter.VAR_KEYWORD and name != "progress":
                 found["plant" if name == self.subject else name] = parameter
+        for name in _batch_options(self.function):
+            found[name] = inspect.Parameter(name, _KEYWORD, default=0 if name == "seed" else None)
         return found
+
+    def used(self, options: dict[str, Any]) -> dict[str, Any]:
+        """The options, less those that only another kind of structure takes."""
+        unused = () if str(options.get("kind")).lower() == "learning" else _batch_options(self.function)
+        return {name: value for name, value in options.items() if name not in unused}
 
     def measures(self, saved: Mapping[str, Any]) -> dict[str, Any]:
         """The columns of one saved result. One that has the name of an option starts with "result_"."""
@@ -44,20 +53,24 @@ class Task:
 
 TASKS = {
     "design": Task("design", "objective stable peaks"),
-    "rule": Task("design_by_rule", "objective stable peaks"),
     "tradeoff": Task("tradeoff", "points.objective points.ms", extra="design"),
     "synthesize": Task("synthesize", "norm stable robust_norm lower_bound method"),
     "analyze": Task("analyze", "peaks stable"),
     "simulate": Task("simulate", "metrics.iae stable metrics.overshoot metrics.settling_time metrics.effort"),
     "pair": Task("pair", "niederlinski integrity condition_number pairing"),
-    "margins": Task("loop_margins", "common_delay common_phase stable gain phase delay disk"),
+    "margins": Task("loop_margins", "common_delay common_phase stable gain phase delay disk lmi"),
     "ranges": Task("stabilizing_ranges", "ranges.high ranges.low stable"),
     "robust": Task("robust_stability", "spectral_radius robust stable"),
     "sync": Task("synchronize", "decay_rate overshoot", subject="system"),
     "compare": Task("compare", "designs.iae designs.stable designs.peaks.ms best"),
-    "structure": Task("structure", "target.peaks target.stable stable peaks"),
+    "structure": Task("structure", "peaks stable converges metrics.iae"),
     "identify": Task("identify", "fit validation_fit", subject="data"),
 }
+
+
+def _batch_options(function: str) -> tuple[str, ...]:
+    """What `structure` takes for a batch process, which its signature does not list."""
+    return importlib.import_module("mimo_pid.structures.batch").OPTIONS if function == "structure" else ()
 
 
 def _leaves(value: Any, path: list[str], name: str) -> Iterator[tuple[str, Any]]:
