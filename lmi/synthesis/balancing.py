@@ -66,6 +66,10 @@ def rates(plant: OpenLoop) -> Array:
         centered = k == 1 or abs(poles[:k].sum()) <= min(0.5 * sizes[k - 1], 1e-8 * scale)
         if centered and sizes[k - 1] <= scale * 1e-14 ** (1 / min(k, 4)):
             kept[:k] = False
+    # A slow pole near them is scattered too: ill conditioned, and as far from the others as from zero.
+    error = 1e-13 * scale / np.maximum(np.abs((left.conj() * right).sum(axis=0)), 1e-300)
+    apart = (np.abs(poles[:, None] - poles) < 0.2 * sizes).sum(axis=0) == 1
+    kept &= ~(apart & (sizes < np.minimum(error, 1e-4 * scale)))
     linked = kept.copy()
     for M, vectors in ((plant.C2, right), (plant.B2.T, left)):
         linked &= (np.abs(M @ vectors) > 1e-11 * np.linalg.norm(M, axis=1)[:, None]).any(axis=0)
