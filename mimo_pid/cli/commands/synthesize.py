@@ -8,7 +8,7 @@ import typer
 
 from ...errors import InputError
 from ..common import Json, Out, PlantArgument, Report, Scaling, TimeLimit, answer, progress
-from .design import _structure
+from ._tuning import parse_structure
 
 
 def _option(metavar: str, text: str, panel: str | None = None) -> Any:
@@ -60,7 +60,7 @@ def command(
     """Find the PID of least H-infinity norm, H2 norm or peak output; the plant may be unstable."""
     from ...tuning.synthesis import synthesize
 
-    free, limits = _structure(structure), None if max_gain is None else _limits(max_gain)
+    free, limits = parse_structure(structure), None if max_gain is None else _limits(max_gain)
     answer(
         lambda: synthesize(
             plant, norm=norm, terms=terms, structure=free, method=method, gamma=gamma, decay=decay,
