@@ -56,7 +56,7 @@ class Network:
         return self.chain(np.r_[1 / (w - np.abs(self.poles)), np.ones(len(self.delays))][None])
 
     def zeros_near(self, s: Array) -> Array:
-        """The zeros of f in the open right half-plane to which Newton's method converges from the points s."""
+        """The zeros of f in the open right half-plane that Newton's method finds from the points s."""
         eye, step = np.eye(len(self.W)), np.full(len(s), np.inf)
         for _ in range(60):
             lags = 1 / (s[:, None] - self.poles)
@@ -75,14 +75,19 @@ class Network:
         return np.r_[np.abs(self.poles), 1 / self.delays]
 
 
-def network(system: DelaySystem, resolution: float = 0.0) -> Network:
-    """The network of a system's free motion. A pole is uncertain by at least `resolution`."""
+def network(system: DelaySystem, resolution: float = 0.0, keep_basis: bool = False) -> Network:
+    """The network of a system's free motion. A pole is uncertain by at least `resolution`.
+
+    A triangular basis makes the proof short, but blurs slow modes with the rounding of fast ones.
+    `keep_basis` does without it, and allows more for cancellation in the making of each entry.
+    """
     (p, m), n = ports(system), len(system.A)
     W = np.block([[system.A, system.B[:, m:]], [system.C[p:], system.D[p:, m:]]]).astype(complex)
-    error = ROUNDING * np.abs(W)
-    np.fill_diagonal(error[:n, :n], 0)  # such an error moves a lag's own pole, which its disk allows for
+    error = ROUNDING * np.abs(W) * (100 if keep_basis else 1)
+    if not keep_basis:  # such an error moves a lag's own pole, which its disk allows for
+        np.fill_diagonal(error[:n, :n], 0)
     kinds = [np.arange(n)] + [n + np.flatnonzero(system.delays == tau) for tau in np.unique(system.delays)]
-    for kind in kinds:
+    for kind in kinds[keep_basis:]:
         if len(kind) > 1:
             count, labels = connected_components(W[np.ix_(kind, kind)] != 0, connection="strong")
             for label in np.flatnonzero(np.bincount(labels, minlength=count) > 1):
@@ -105,13 +110,25 @@ def network(system: DelaySystem, resolution: float = 0.0) -> Network:
     wires = np.ix_(heads, tails)
     starts = np.cumsum([0] + [len(chain) for chain in chains[:-1]])
     order = np.array([index for chain in chains for index in chain], dtype=int)
-    return Network(W[wires] * gains, error[wires] * np.abs(gains), poles, system.delays, order, starts)
+    W, error = W[wires] * gains, error[wires] * np.abs(gains)
+    # Elimination is accurate only if the signals are of like size, whatever their units were.
+    sizes = np.multiply.reduceat(np.r_[1 / np.abs(poles), np.ones(len(system.delays))][order], starts)
+    scale = _balance(np.abs(W) * sizes * (1 - np.eye(len(W))))[1]
+    ratio = scale / scale[:, None]
+    return Network(W * ratio, error * ratio, poles, system.delays, order, starts)
+
+
+def _balance(M: Array) -> tuple[Array, Array]:
+    """M with even rows and columns, and the powers of two by which its basis was scaled."""
+    with np.errstate(invalid="ignore"):  # SciPy casts the scales to integers that it does not use
+        balanced, (scale, _) = matrix_balance(M, permute=False, separate=True)
+    return balanced, scale
 
 
 def _triangularize(W: Array, error: Array, block: Array) -> None:
     """Change the basis of like factors so that no loop runs among them alone. f does not change."""
     inner = np.ix_(block, block)
-    balanced, (scale, _) = matrix_balance(W[inner], permute=False, separate=True)
+    balanced, scale = _balance(W[inner])
     T, Q = schur(balanced, output="complex")
     right, left = scale[:, None] * Q, Q.conj().T / scale
     W[:, block], error[:, block] = W[:, block] @ right, error[:, block] @ np.abs(right)

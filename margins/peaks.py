@@ -127,15 +127,26 @@ def _refine(gain: Gain, w: Array, values: Array) -> tuple[float, float]:
     """The highest local maximum, and its frequency."""
     distinct = np.r_[True, np.diff(w) > 1e-14 * w[1:]]
     w, values = w[distinct], values[distinct]
-    padded = np.r_[-np.inf, values, -np.inf]
-    left, right = padded[:-2], padded[2:]
-    tops = np.flatnonzero((values >= left) & (values >= right) & (values >= 0.7 * values.max()))
-    # Between its neighbours a smooth peak can rise by no more than a share of its drop to them.
-    promise = values[tops] + np.minimum(values[tops] - np.minimum(left, right)[tops], values[tops])
-    tops = tops[np.argsort(-promise)[: min(_CANDIDATES, (promise >= values.max()).sum())]]
-    low, high = w[np.maximum(tops - 1, 0)], w[np.minimum(tops + 1, len(w) - 1)]
     best = (float(values.max()), float(w[values.argmax()]))
-    rows = np.arange(len(tops))
+    if not 0 < best[0] < math.inf:
+        return best
+    padded = np.r_[-np.inf, values, -np.inf]
+    tops = np.flatnonzero((values >= padded[:-2]) & (values >= padded[2:]))
+    around = np.clip(tops[:, None] + [-1, 0, 1], 0, len(w) - 1)
+    w, values = w[around], values[around]
+    for _ in range(20):  # a ripple has many crests, and its highest sample need not lie on the highest
+        promise = _promise(w, values / values.max())
+        keep = promise > 1 + 1e-6
+        keep[values[:, 1].argmax()] = True
+        w, values = w[keep], values[keep]
+        if len(w) <= _CANDIDATES:
+            break
+        middles = (w[:, :2] + w[:, 1:]) / 2
+        w = np.insert(w, [1, 2], middles, axis=1)
+        values = np.insert(values, [1, 2], gain(middles.ravel()).reshape(middles.shape), axis=1)
+        around = values[:, 1:4].argmax(axis=1)[:, None] + np.arange(3)
+        w, values = np.take_along_axis(w, around, 1), np.take_along_axis(values, around, 1)
+    low, high, rows = w[:, 0], w[:, 2], np.arange(len(w))
     for _ in range(6):
         grid = np.linspace(low, high, 13).T
         heights = gain(grid.ravel()).reshape(grid.shape)
@@ -143,3 +154,16 @@ def _refine(gain: Gain, w: Array, values: Array) -> tuple[float, float]:
         low, high = grid[rows, np.maximum(k - 1, 0)], grid[rows, np.minimum(k + 1, 12)]
         best = max(best, (float(heights.max()), float(grid.flat[heights.argmax()])))
     return best
+
+
+def _promise(w: Array, values: Array) -> Array:
+    """How high the gain may rise within each row of three samples, of which the middle one is the highest.
+
+    Near a resonance 1/gain² is a parabola, however sharp the peak. This allows for four times its dip.
+    """
+    gaps = np.diff(w, axis=1)
+    with np.errstate(all="ignore"):
+        inverse = values**-2.0
+        bend = np.diff(np.diff(inverse, axis=1) / gaps, axis=1)[:, 0] / gaps.sum(axis=1)
+        lowest = inverse[:, 1] - bend * gaps.max(axis=1) ** 2
+        return np.where(np.isnan(lowest), values[:, 1], np.maximum(lowest, 0) ** -0.5)

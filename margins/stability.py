@@ -19,6 +19,8 @@ from .system import Array, DelaySystem, batches, contracts, ports, solve_each, w
 
 MAX_INTERVALS = 400_000
 _CROWD = 4000
+_SECOND_TRY = 5000  # intervals for telling a slow pole from the axis in a stiff system
+_MANY_TURNS = 200.0  # radians of a delay within one interval
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +55,13 @@ def check_stability(system: DelaySystem, time_limit: float = 60.0, resolution: f
         tail = _tail(net, neutral)
         if tail is None:
             return _without_roll_off(D, system.delays)
-        return _walk(net, neutral, *tail, deadline)
+        verdict = _walk(net, neutral, *tail, deadline, MAX_INTERVALS)
+        if verdict.frequency is not None and verdict.frequency < 1e-4 * net.rates.max():
+            net = network(system, resolution, keep_basis=True)
+            if tail := _tail(net, neutral):
+                second = _walk(net, neutral, *tail, deadline, _SECOND_TRY)
+                return verdict if second.unstable_poles is None else second
+        return verdict
 
 
 def _without_roll_off(D: Array, delays: Array) -> Stability:
@@ -82,7 +90,9 @@ def _tail(net: Network, neutral: bool) -> tuple[float, float] | None:
     return None
 
 
-def _walk(net: Network, neutral: bool, top: float, top_angle: float, deadline: float) -> Stability:
+def _walk(
+    net: Network, neutral: bool, top: float, top_angle: float, deadline: float, limit: int
+) -> Stability:
     bottom = net.rates.min() / 4
     edges = np.r_[0.0, np.geomspace(bottom, top, 2 + int(6 * math.log10(top / bottom)))]
     pending = np.column_stack([edges[:-1], edges[1:]])
@@ -96,14 +106,15 @@ def _walk(net: Network, neutral: bool, top: float, top_angle: float, deadline: f
         failed = []
         for part in batches(pending, net.W.size):
             tried += len(part)
-            if tried > MAX_INTERVALS or time.monotonic() > deadline:
+            if tried > limit or time.monotonic() > deadline:
                 return Stability(
                     None, f"no proof was found in {tried} frequency intervals or the time allowed"
                 )
             low, high = part.T
             centre, radius = net.disks(low, high)
             ends = (net.chain(net.factors(w)) for w in (low, high))
-            proved, turn, blurred = _prove(net, centre, radius, next(ends), next(ends), neutral)
+            wide = neutral | ((high - low) * net.delays.max(initial=0.0) > _MANY_TURNS)
+            proved, turn, blurred = _prove(net, centre, radius, next(ends), next(ends), wide)
             narrow = (radius <= 1e-4 * np.abs(centre)).all(axis=1)
             lost = ~proved & ((blurred & narrow) | (high - low <= 1e-14 * high) | (high < 1e-40 * bottom))
             if lost.any():
@@ -129,13 +140,14 @@ def _walk(net: Network, neutral: bool, top: float, top_angle: float, deadline: f
 
 
 def _prove(
-    net: Network, centre: Array, radius: Array, start: Array, end: Array, neutral: bool
+    net: Network, centre: Array, radius: Array, start: Array, end: Array, wide: Array | bool
 ) -> tuple[Array, Array, Array]:
     """For each set of disks: whether f is non-zero on it, how far f turns, and whether rounding is to blame.
 
     With N = I - W·centre and X = N^-1 W, f = det(N) det(I - X·delta) for some |delta| <= radius. If
     Y = |X|·radius contracts, no eigenvalue of X·delta reaches the unit circle. Then log det(I - X·delta) is
     -trace(X·delta), give or take -log det(I - Y) - trace(Y), which picks the right multiple of 2 pi.
+    `wide` marks the sets in which a delay's disk would not shrink if the interval were split.
     """
     eye = np.eye(len(net.W))
     inverse = solve_each(eye - net.W * centre[:, None, :], eye)
@@ -150,8 +162,8 @@ def _prove(
     before, after = (np.linalg.slogdet(eye - net.W * at[proved, None, :])[0] for at in (start, end))
     guess = -(np.diagonal(X, axis1=1, axis2=2) * (end - start))[proved].sum(axis=1).imag
     turn[proved] = guess + np.angle(after / before * np.exp(-1j * guess))
-    if neutral:  # Y does not shrink with the interval, so take the turn from the eigenvalues themselves
-        rest = np.flatnonzero(~proved & np.isfinite(Y).all(axis=(1, 2)))
+    if np.any(wide):  # take the turn from the eigenvalues themselves
+        rest = np.flatnonzero(wide & ~proved & np.isfinite(Y).all(axis=(1, 2)))
         rest = rest[safe[rest] | _scaled_norm_contracts(X[rest] * radius[rest, None, :], blur[rest])]
         for sign, at in ((-1, start), (1, end)):
             values = np.linalg.eigvals(X[rest] * (at - centre)[rest, None, :])

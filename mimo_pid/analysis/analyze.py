@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..files import load_controller, load_plant
-from ..models import PID, Plant, Scaling, choose_scaling, loop_stability
+from ..models import PID, Element, Plant, Scaling, choose_scaling, loop_stability
 from ..results import Block, Chart, Result, Table, Text, Verdict
 from .sensitivity import LABELS, Peaks, sensitivity_chart, sensitivity_peaks
 
@@ -87,7 +87,10 @@ def analyze(
     if verdict.stable:
         found = sensitivity_peaks(G, K, scales, verdict.mesh)
         peaks, frequencies = Peaks(*(x.value for x in found)), Peaks(*(x.frequency for x in found))
-        warnings = _derivative_warnings(G, K, verdict.mesh[-1], time_limit) + [
+        warnings = _derivative_warnings(G, K, verdict.mesh[-1], time_limit) + _delay_warnings(
+            G, K, time_limit
+        )
+        warnings += [
             f"The delays ripple {label} too densely to search in full at high frequency. Its peak there "
             + (f"is at most {peak.upper:.4g}." if peak.upper < 1e100 else "may be higher.")
             for label, peak in zip(LABELS.values(), found, strict=True)
@@ -98,6 +101,25 @@ def analyze(
         status, verdict.stable, verdict.reason, verdict.unstable_poles, peaks, frequencies, tuple(warnings),
         scales, G, K,
     )  # fmt: skip
+
+
+def _delay_warnings(plant: Plant, K: PID, time_limit: float) -> list[str]:
+    """The proof takes equal delays for one. Where they pass high frequencies, try them apart."""
+    if not plant.elements or len(np.unique(plant.delays)) == len(plant.delays):
+        return []
+    if not K.ideal_kd.any() and not plant.system.direct_paths().any():
+        return []
+    factors = 1 + 1e-9 * np.arange(math.prod(plant.shape)).reshape(plant.shape)
+    apart = [
+        [Element(g.num, g.den, g.delay * factors[i, j]) for j, g in enumerate(row)]
+        for i, row in enumerate(plant.elements)
+    ]
+    if loop_stability(Plant(apart), K, time_limit).frequency != math.inf:
+        return []
+    return [
+        "The loop is stable only while equal delays stay exactly equal: the smallest difference makes it "
+        "unstable. Lower the gain at high frequency, unless they are one and the same dead time."
+    ]
 
 
 def _derivative_warnings(plant: Plant, K: PID, top: float, time_limit: float) -> list[str]:

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from ..errors import InputError
 
@@ -81,3 +83,23 @@ def equilibrate(magnitude: Array, sweeps: int = 0) -> tuple[Array, Array]:
         norms = np.linalg.norm(magnitude / np.outer(r, c), axis=1)
         r = r * np.where(norms > 0, norms, 1.0)
     return r, c
+
+
+def rank_scaling(magnitude: Array) -> tuple[Array, Array]:
+    """Row and column sizes r, c in which a matrix shows its rank, despite its units and stray tiny entries.
+
+    The entries, one a row and column, with the largest product become one, and no other is larger.
+    """
+    r, c = equilibrate(magnitude)
+    M = magnitude / np.outer(r, c)
+    logs = np.log(M, out=np.full(M.shape, -1e6), where=M > 0)
+    i, j = min_weight_full_bipartite_matching(csr_array(np.round(1e4 - logs)))
+    i, j = i[M[i, j] > 0], j[M[i, j] > 0]
+    block, sizes = M[np.ix_(i, j)], np.ones(len(j))
+    for _ in j:
+        sizes = (block * (sizes / block.diagonal())[:, None]).max(axis=0)
+    r[i] *= block.diagonal() / sizes
+    largest = (magnitude[i] / r[i, None]).max(axis=0, initial=0.0)
+    c = np.where(largest > 0, largest, c)
+    largest = (magnitude / c).max(axis=1)
+    return np.where(largest > 0, largest, r), c

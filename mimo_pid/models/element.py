@@ -88,8 +88,12 @@ class Element:
         A, B, C = np.eye(n, k=-1), np.eye(n, 1), (num[1:] - num[0] * den[1:])[None]
         A[0] = -den[1:]
         if n > 1:
-            A, (scale, _) = matrix_balance(A, permute=False, separate=True)
-            B, C = B / scale[:, None], C * scale
+            # Balancing alone stalls on a long or integrating chain, so first take out the unit of time.
+            k = np.flatnonzero(den)[-1]
+            rate = 2.0 ** np.round(np.log2(abs(den[k])) / k) if k else 1.0
+            units = rate ** -np.arange(n)
+            A, (scale, _) = matrix_balance(A * units / units[:, None], permute=False, separate=True)
+            B, C = B / scale[:, None], C * units * scale
         return System(A, B, C, np.array([[num[0]]]))
 
     @property

@@ -8,10 +8,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.linalg import qr
 
 from ..errors import InputError
 from ..results import Block, Result, Table, Text, matrix_table
-from .arrays import Array, as_matrix, equilibrate
+from .arrays import Array, as_matrix, rank_scaling
 from .system import System
 
 
@@ -248,11 +249,14 @@ def _settings(kc: Any, ti: Any, td: Any, tf: Any) -> tuple[Array, ...]:
 def _factors(ki: Array) -> tuple[Array, Array]:
     """ki = left @ right through the fewest integrators: a spare one would be a pole at zero for ever."""
     rows, columns = ki.any(axis=1), ki.any(axis=0)
-    r, c = equilibrate(np.abs(ki), sweeps=4)
-    U, values, Vt = np.linalg.svd(ki / np.outer(r, c))
+    r, c = rank_scaling(np.abs(ki))
+    even = ki / np.outer(r, c)
+    values = np.linalg.svd(even, compute_uv=False)
     rank = int((values > 1e-13 * values[0]).sum())
     if rank == columns.sum():
         return ki[:, columns], np.eye(ki.shape[1])[columns]
     if rank == rows.sum():
         return np.eye(len(ki))[:, rows], ki[rows]
-    return (r * rows)[:, None] * U[:, :rank] * values[:rank], Vt[:rank] * c * columns
+    chosen = qr(even, mode="r", pivoting=True)[1][:rank]
+    mix = np.linalg.lstsq(even[:, chosen], even, rcond=1e-15)[0]
+    return ki[:, chosen], np.where(np.abs(mix) > 1e-14, mix, 0.0) * c / c[chosen, None]

@@ -7,14 +7,16 @@ import dataclasses
 import numpy as np
 
 from margins import Stability, check_stability
+from margins.network import ROUNDING
+from margins.system import contracts, solve_each
 
 from ..errors import InputError
 from ..results import number
 from .arrays import equilibrate
 from .loop import check_fit, loop_gain
+from .modes import cancelled_poles
 from .pid import PID
 from .plant import Plant
-from .realization import cancelled_poles
 from .system import System
 
 
@@ -31,6 +33,9 @@ def loop_stability(plant: Plant | System, controller: PID | System, time_limit: 
     except InputError:
         return Stability(False, "it is not well posed: its instantaneous gain is -1")
     verdict = check_stability(closed, time_limit, resolution=1e-13 * plant.rates[0])
+    if verdict.stable and (w := _unmoved_axis_pole(loop)) is not None:
+        where = f"on the imaginary axis at frequency {w:.6g}" if w else "at s = 0"
+        verdict = Stability(False, f"it has a pole {where}, or within rounding of it", frequency=w)
     return _with_cause(plant, verdict) if verdict.stable is False else verdict
 
 
@@ -41,6 +46,25 @@ def _either_loop_gain(G: System, K: PID | System) -> System:
     except InputError:
         assert isinstance(K, PID)
         return loop_gain(G.T, PID(K.kp.T, K.ki.T, K.kd.T, K.tf.T))
+
+
+def _unmoved_axis_pole(loop: System) -> float | None:
+    """The frequency of an open-loop pole on the axis that feedback moves by no more than rounding.
+
+    Closing a loop of high instantaneous gain cancels digits, which the closed system no longer shows.
+    So this asks whether rounding of the open loop's own entries could make its equations singular.
+    """
+    n, p = loop.order, loop.shape[0]
+    if not loop.D[:p, :p].any():
+        return None
+    poles = np.linalg.eigvals(loop.A)
+    M = np.block([[loop.A, loop.B], [loop.C, loop.D]])
+    for w in np.unique(np.r_[0.0, np.abs(poles.imag[np.abs(poles.real) <= 1e-9 * np.abs(poles)])]):
+        diagonal = np.diag(np.r_[np.full(n, 1j * w), -np.ones(p), np.exp(1j * w * loop.delays)])
+        inverse = solve_each((M - diagonal)[None], np.eye(len(M)))
+        if not contracts(ROUNDING * np.abs(inverse) @ np.abs(M))[0]:
+            return float(w)
+    return None
 
 
 def _with_cause(plant: Plant, verdict: Stability) -> Stability:

@@ -116,11 +116,6 @@ class System:
         CD = np.hstack([self.C, self.D @ into])
         algebraic = self.D @ F
         if algebraic.any():
-            if np.abs(1 - np.linalg.eigvals(algebraic)).min() < 1e-12:
-                raise InputError(
-                    "The loop is not well posed: its instantaneous gain is -1, so its signals have no "
-                    "solution. Change the gains, or give the derivative a filter."
-                )
             CD = _close(algebraic, CD)
         C, D = CD[:, : self.order], CD[:, self.order :]
         direct = out @ D
@@ -264,10 +259,19 @@ def _diagonal(blocks: list[Array]) -> Array:
 
 def _close(X: Array, Y: Array) -> Array:
     """(I - X)^-1 Y, with exact zeros where no path leads, since those decide what is proper."""
-    reached = Y != 0
+    n, right = len(X), np.hstack([X, Y])
+    reached = right != 0
     while ((wider := reached | (X != 0) @ reached) != reached).any():
         reached = wider
-    return np.where(reached, np.linalg.solve(np.eye(len(X)) - X, Y), 0.0)
+    solved = np.where(reached, _solve((np.eye(n) - X)[None], right)[0], 0.0)
+    # How far rounding is magnified around the loop, in any units. A repeated eigenvalue of X would hide it.
+    loop = np.abs(solved[:, :n])
+    if not np.isfinite(loop).all() or (loop.trace() and np.abs(np.linalg.eigvals(loop)).max() > 1e12):
+        raise InputError(
+            "The loop is not well posed: its instantaneous gain is -1, so its signals have no "
+            "solution. Change the gains, or give the derivative a filter."
+        )
+    return solved[:, n:]
 
 
 def _solve(pencils: Array, right: Array) -> Array:
