@@ -220,7 +220,7 @@ class DelayProver:
 
         start, whole = float(held[moving].min()), (np.zeros(len(held)), np.ones(len(held)))
         first = start or 1e-3 * limit
-        if self._cuts:
+        if self._cuts and limit:
             limit = size(whole[1], whole[1], first, limit)
         reached = size(*whole, max(first, limit / 2), limit) or size(*whole, first, limit) if limit else 0.0
         pieces: list[tuple[float, Array, Array]] = [(reached, *whole)]
