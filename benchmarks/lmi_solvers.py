@@ -26,7 +26,7 @@ def note(message: str) -> None:
 
 
 def main() -> None:
-    found = mp.compare_solvers(states=(3, 6, 9), time_limit=5, progress=note)
+    found = mp.compare_solvers(progress=note)
     summary, profile = found.summary(), found.profile()
     shares = [
         [solver, *(f"{sum(x <= factor for x in ratios) / len(ratios):.0%}" for factor in (*FACTORS, 1e300))]
@@ -34,14 +34,14 @@ def main() -> None:
     ]
     searches = []
     for family, (case, column) in SEARCHES.items():
-        study = mp.run_study(case | {"solver": ["clarabel", "scs"]}, workers=1, time_limit=12, progress=note)
+        study = mp.run_study(case | {"solver": ["clarabel", "scs"]}, workers=1, time_limit=10, progress=note)
         keys = ("solver", "status", column, "lmi_solves", "lmi_rejected", "cpu_seconds")
         searches += [[family, case["plant"], column, *map(row.get, keys)] for row in study.rows]
     header = ["Family", "Plant", "Measure", "Solver", "Status", "Value", "Solves", "Rejected", "CPU s"]
     used = ", ".join(f"{name} {number}" for name, number in found.versions.items())
     print(f"""## LMI solvers
 
-`mimo-pid solvers --states 3,6,9 --time-limit 5`: each solver gets the same problems, one try each. A
+`mimo-pid solvers`: each solver gets the same problems, on plants of 3 and 6 states, with no fallback. A
 problem is solved by a point that passes the recheck within 1 % of the best objective, or by a claim of
 infeasibility that no other solver refutes. Iterations are medians and times are totals.
 Versions: {used}.
@@ -54,7 +54,7 @@ The performance profile, as the share of all problems solved within a factor of 
 
 {table(["Solver", *(f"{factor}x" for factor in FACTORS), "At all"], shares)}
 
-Whole searches by the LMI methods, with 12 s each. Rejected solves failed, or failed the recheck.
+Whole searches by the LMI methods, with 10 s each. Rejected solves failed, or failed the recheck.
 
 {table(header, searches)}""")
 

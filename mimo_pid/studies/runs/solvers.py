@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _GAP = 0.01
-_OPTIONS = {"CVXOPT": {"kktsolver": "robust"}}  # its default fails where the unknowns are redundant
+_ROBUST = {"CVXOPT": {"kktsolver": "robust"}}
 _COLUMNS = (
     "family", "problem", "solver", "unknowns", "claim", "status", "survived", "solved", "objective",
     "violation", "iterations", "build_seconds", "solve_seconds", "check_seconds", "cpu_seconds",
@@ -130,7 +130,8 @@ def compare_solvers(
 ) -> SolverComparison:
     """Solve the same LMI problems with each solver, recheck the answers, and compare.
 
-    Each solver gets one try, with one BLAS thread and no fallback.
+    Each solver has one BLAS thread and no fallback. Where CVXOPT fails, it gets a second try with its slower
+    robust factorization, and both count in its time.
 
     Parameters
     ----------
@@ -191,14 +192,17 @@ def _solve(problem: Problem, solver: str, limit: float) -> Row:
     except lmi.TooLarge as error:
         raise InputError(f"{problem.name}: {error}") from None
     stating = time.perf_counter() - wall
-    solution = lmi.solve(stated, solver=solver, fallback=False, time_limit=limit, options=_OPTIONS)
+    solution = lmi.solve(stated, solver=solver, fallback=False, time_limit=limit)
+    first = solution.attempts[0]
+    if solution.status == "failed" and solver in _ROBUST:  # its fast mode refuses redundant unknowns
+        solution = lmi.solve(stated, solver=solver, fallback=False, time_limit=limit, options=_ROBUST)
     cpu, attempt = time.process_time() - cpu, solution.attempts[0]
     return {
         "problem": problem.name, "solver": solver, "unknowns": sum(x.size for x in stated.variables()),
         "claim": attempt.claim, "status": attempt.status,
         "survived": None if attempt.violation is None else solution.ok, "objective": solution.objective,
         "violation": attempt.violation, "iterations": attempt.iterations,
-        "build_seconds": stating + attempt.build_seconds, "solve_seconds": attempt.solve_seconds,
+        "build_seconds": stating + first.build_seconds, "solve_seconds": sum(x.solve_seconds for x in {first, attempt}),
         "check_seconds": attempt.check_seconds, "cpu_seconds": cpu,
     }  # fmt: skip
 
