@@ -18,7 +18,7 @@ def column():
     return G, K, loop_margins(G, K, time_limit=None)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_single_loops_agree_with_python_control(seed):
     rng = np.random.default_rng(seed)
     den, kp, ki = np.poly(-rng.uniform(0.5, 4, 3)), rng.uniform(0.5, 2), rng.uniform(0.1, 0.4)

@@ -87,6 +87,6 @@ def _margins() -> Iterator[Row]:
     prover = DelayProver(system)
     common = prover.largest(np.zeros(2), np.ones(2, bool), 1.0)
     yield Row(source, "common delay margin (lmi)", 0.198, common, 0.0, goal="at least")
-    held = prover.largest(np.array([0.292, 0]), np.array([False, True]), 1.0)
+    held = prover.largest(np.array([0.292, 0]), np.array([False, True]), held)
     yield Row(source, "L2 while L1 is up to 0.292 (lmi)", 0.1914, held, 0.0, goal="at least")
     yield Row(source, "lowest crossover frequency", 0.643, lowest_crossover(Realization.of(system)))
