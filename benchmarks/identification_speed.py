@@ -166,9 +166,7 @@ def main() -> None:
     )
     print(_accuracy(), flush=True)
     with tempfile.TemporaryDirectory() as folder:
-        print(
-            "\n`identify` with no options, from a CSV file. Time without imports; the whole process's memory.\n"
-        )
+        print("\n`identify` with no options, from a CSV file. Memory includes the imports; time does not.\n")
         print(_scaling(Path(folder)), flush=True)
         print(
             "\nSimulation fit beside SIPPY's subspace methods, each with the best constant offset. SIPPY "

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import median_filter
 
-from ..errors import InputError, choice, located
+from ..errors import InputError, choice, located, suggestion
 from ..models.arrays import Array, as_vector
 from .clock import SECONDS, stamp_seconds, time_unit_in
 from .columns import Columns, read_columns
@@ -70,6 +70,8 @@ def read_log(
     """A log from a file, a bundled name, a frame, a dict or a matrix. `identify` describes the arguments."""
     if isinstance(source, str | os.PathLike) and not is_file(source):
         source = bundled_logs().get(str(source).casefold().replace("-", "_"), source)
+        if str(source).isidentifier() and (mend := suggestion(str(source), bundled_logs())).endswith("?"):
+            raise InputError(f"{source}: There is no such file or bundled log. {mend}")
     table = read_columns(source, **options)
     path, notes, warnings = table.grid.path, list[str](), list[str]()
     table.grid.decimal  # noqa: B018  (its errors name the file themselves)

@@ -101,12 +101,22 @@ def disturbed(fit: Fit) -> float | None:
     if fit.white:
         return None
     onset, cost = _hidden_load(fit)
-    twice_the_noise = np.sum(np.diff(fit.residual) ** 2)
-    return onset if cost < max(0.2 * fit.cost, twice_the_noise) else None
+    return onset if _near_noise(fit, cost) else None
+
+
+def _near_noise(fit: Fit, cost: float) -> bool:
+    """Whether little more than the residual's white part is left in `cost`."""
+    return bool(cost < np.sum(np.diff(fit.residual) ** 2) / 2 + 0.15 * fit.cost)
 
 
 def creeping(fit: Fit) -> bool:
-    """Whether a mode slower than the record, with a zero or an initial state, may stand for a drift."""
+    """Whether a ramp would explain the misfit, or a mode slower than the record may stand for one."""
+    if not fit.white:
+        rest = Projection(np.vstack([fit.projection.rows, fit.slopes(), fit.channel.t])).remainder(
+            fit.residual
+        )
+        if _near_noise(fit, float(rest @ rest)):
+            return True
     return any(
         (term.shape.zeros or not fit.settled) and abs(np.roots(term.den)).min() * fit.channel.span < 2
         for term in fit.used.values()

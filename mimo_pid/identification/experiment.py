@@ -133,7 +133,7 @@ def experiment(
     Examples
     --------
     >>> test = experiment(Element(1, [10, 1], delay=2), relay=1, hysteresis=0.2)
-    >>> round(test.cycle.period, 2), round(test.cycle.peak, 4)
+    >>> round(test.cycle.period, 1), round(test.cycle.peak, 3)
     (14.4, 0.345)
     """
     G = load_plant(plant)

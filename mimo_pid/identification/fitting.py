@@ -133,7 +133,8 @@ class Fit:
     @property
     def white(self) -> bool:
         """Whether the residual is white noise or next to nothing, so that no dynamics are left in it."""
-        return self.cost < EXACT * self.channel.spread or self.memory < 1.5
+        testable = len(self.residual) >= 8 * self.size  # with fewer samples, any misfit can be whitened
+        return self.cost < EXACT * self.channel.spread or (testable and self.memory < 1.5)
 
     def doubt(self, j: int) -> float:
         """The relative standard error of a term's gain."""

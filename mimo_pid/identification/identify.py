@@ -126,43 +126,47 @@ def identify(
     choices = Choices(form, None if kind == "auto" else kind, settled, len(log.inputs), deadline)
     settings = Settings(alphas, bandwidth, ranged=delay_range is not None, shared=order is not None)
 
-    def fit_all(log: Log, degree: int) -> list[_Row]:
+    def fit_rows(log: Log, degree: int, which: Sequence[int]) -> list[_Row]:
         rows: list[_Row] = []
-        for i, channel in enumerate(channels(log, delay_ranges(delay_range, log), degree)):
+        every = channels(log, delay_ranges(delay_range, log), degree)
+        for i in which:
             if progress:
                 progress(f"Fitting {log.outputs[i]}")
             stopped = any(row.status == "interrupted" for row in rows)
             rows.append(
-                _fit(channel, replace(choices, deadline=-np.inf) if stopped else choices, method, settings)
+                _fit(every[i], replace(choices, deadline=-np.inf) if stopped else choices, method, settings)
             )
         return rows
 
     with located(log.name), threadpool_limits(1):
         _check(log, form, drift or 0)
-        rows = fit_all(log, drift or 0)
+        rows = fit_rows(log, drift or 0, range(len(log.outputs)))
         if drift is None and load_time is None and all(row.status == "optimal" for row in rows):
-            log, rows = _with_disturbance(log, rows, fit_all)
+            log, rows = _with_disturbance(log, rows, fit_rows)
         return _result(log, other, rows, method, began)
 
 
 def _with_disturbance(
-    log: Log, rows: list[_Row], fit_all: Callable[[Log, int], list[_Row]]
+    log: Log, rows: list[_Row], fit_rows: Callable[[Log, int, Sequence[int]], list[_Row]]
 ) -> tuple[Log, list[_Row]]:
     """The fit with a ramp or an unlogged load step, where that leaves only noise in a disturbed output."""
     fits = {i: row.fit for i, row in enumerate(rows) if row.fit}
     onsets = {i: onset for i, fit in fits.items() if (onset := disturbed(fit)) is not None}
     suspects = [i for i, fit in fits.items() if i in onsets or creeping(fit)]
-    trials = [(log, 1, "A steady drift was found and fitted beside the model")] if suspects else []
+    ramp = any(creeping(fits[i]) for i in suspects)
+    trials = [(log, 1, "A steady drift was found and fitted beside the model")] if ramp else []
     if onsets:
         early = max(min(onsets.values()) - 0.03 * log.time[-1], 0.0)
         when = log.origin + log.time[np.searchsorted(log.time, early, "right") - 1]
         found = f"An unlogged load step after the time {when:g} was found and fitted as Gd"
         trials.append((with_load_steps(log, when), 0, found))
     for other, degree, found in trials:
-        new = fit_all(other, degree)
-        if all(row.status == "optimal" for row in new) and all(_cures(new[i].fit, fits[i]) for i in suspects):
+        new = dict(zip(suspects, fit_rows(other, degree, suspects), strict=True))
+        if all(row.status == "optimal" and _cures(row.fit, fits[i]) for i, row in new.items()):
+            rest = [i for i in range(len(rows)) if i not in new]
+            new |= dict(zip(rest, fit_rows(other, degree, rest), strict=True))
             warning = f"{found}, and counts in the fit. --drift 0 leaves it out."
-            return replace(other, warnings=[*log.warnings, warning]), new
+            return replace(other, warnings=[*log.warnings, warning]), [new[i] for i in sorted(new)]
     return log, rows
 
 
@@ -170,7 +174,7 @@ def _cures(new: Fit | None, old: Fit) -> bool:
     if not (new and new.white):
         return False
     ratio = (new.cost + EXACT * old.channel.spread) / (old.cost + EXACT * old.channel.spread)
-    return ratio < 0.8 or (ratio < 1 + 10 / len(old.residual) and new.size < old.size)
+    return ratio < 0.8 or (ratio < 1 + 10 / len(old.residual) and new.size <= old.size)
 
 
 def _form(model: str, order: int | None, zeros: int | None) -> Shape | None:

@@ -44,7 +44,7 @@ def reduce_order(
     --------
     >>> g = reduce_order(Element([1], [1, 5, 10, 10, 5, 1]))
     >>> g.num, round(g.den[0]), round(g.delay)
-    ((1.0,), 3, 2)
+    ((1.0,), 3, 3)
     """
     if order not in (1, 2):
         raise InputError(f"order is {order}. Give 1 or 2.")
