@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import math
 import statistics
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -185,6 +186,19 @@ def judged(rows: list[Row], impossible: bool) -> list[Row]:
     return [row | {"solved": solved(row)} for row in rows]
 
 
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """A garbage collection takes as long as a small solve, and would be charged to whichever meets it."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+@_without_collection()
 def _solve(problem: Problem, solver: str, limit: float) -> Row:
     wall, cpu = time.perf_counter(), time.process_time()
     try:
@@ -202,7 +216,8 @@ def _solve(problem: Problem, solver: str, limit: float) -> Row:
         "claim": attempt.claim, "status": attempt.status,
         "survived": None if attempt.violation is None else solution.ok, "objective": solution.objective,
         "violation": attempt.violation, "iterations": attempt.iterations,
-        "build_seconds": stating + first.build_seconds, "solve_seconds": sum(x.solve_seconds for x in {first, attempt}),
+        "build_seconds": stating + first.build_seconds,
+        "solve_seconds": sum(x.solve_seconds for x in {first, attempt}),
         "check_seconds": attempt.check_seconds, "cpu_seconds": cpu,
     }  # fmt: skip
 
