@@ -17,7 +17,7 @@ SEARCHES = {
            "result_norm"),
     "hinf": ({"task": "synthesize", "plant": "aircraft", "norm": "hinf", "terms": "p", "method": "ilmi"},
              "result_norm"),
-    "sync": ({"task": "sync", "plant": "chua_8_2", "terms": "p", "duration": 1}, "decay_rate"),
+    "sync": ({"task": "sync", "plant": "chua_ring", "terms": "p", "duration": 1}, "decay_rate"),
 }  # fmt: skip
 
 

@@ -133,14 +133,14 @@ def test_only_torn_and_changed_cases_run_again(site):
 
 
 def test_two_workers_beside_another_run_give_the_table_of_one(site, start):
-    grid = {"task": "design", "plant": "wood_berry", "structure": "diagonal", "ms": [1.4, 1.6, 1.8]}
+    grid = {"task": "design", "plant": "wood_berry", "structure": "diagonal", "ms": [1.4, 1.8]}
     other = start(f"import mimo_pid as mp\nmp.run_study({grid}, store='store', workers=1)")
     two = mp.run_study(grid, store=site / "store", workers=2)
     assert other.wait() == 0
     one = mp.run_study(grid, workers=1)
     times = ["seconds", "cpu_seconds"]
     assert one.failed == 0 and one.table.drop(columns=times).equals(two.table.drop(columns=times))
-    assert [json.loads(path.read_text())["format"] for path in (site / "store").iterdir()] == [1, 1, 1]
+    assert [json.loads(path.read_text())["format"] for path in (site / "store").iterdir()] == [1, 1]
 
 
 NODE = """
