@@ -17,7 +17,7 @@ from .steps import Step
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_TITLES = {"setpoint": "Set-point steps", "load": "Load steps", "disturbance": "Disturbance steps"}
+STEP_TITLES = {"setpoint": "Set-point steps", "load": "Load steps", "disturbance": "Disturbance steps"}
 _MOST_ROWS = 4  # with more signals than this, they share a panel
 _MOST_COLUMNS = 4
 _POINTS = 400
@@ -29,7 +29,9 @@ def step_charts(
     """A chart for each kind of step, split where it would have too many columns."""
     groups: dict[str, list[int]] = {}
     for k, run in enumerate(scenarios):
-        groups.setdefault(_TITLES[run[0].kind] if len(run) == 1 else "Response to the steps", []).append(k)
+        groups.setdefault(STEP_TITLES[run[0].kind] if len(run) == 1 else "Response to the steps", []).append(
+            k
+        )
     apart = max(plant.shape) <= _MOST_ROWS
     height = 0.7 + 1.15 * sum(plant.shape) if apart else 4.6
     charts = []
@@ -54,25 +56,27 @@ def _draw(
                 axes = grid[first + k * apart, column]
                 color = ("C1" if first else "C0") if apart else f"C{k % 10}"
                 style = "-" if apart else ("-", "-.", ":")[k // 10 % 3]
-                axes.plot(*_thinned(time, values[column, :, k]), style, color=color, linewidth=1.2)
+                axes.plot(*thinned(time, values[column, :, k]), style, color=color, linewidth=1.2)
                 if column == 0:
-                    axes.set_ylabel(_short(name, 14, 2) if apart else "inputs" if first else "outputs")
+                    axes.set_ylabel(wrapped_label(name, 14, 2) if apart else "inputs" if first else "outputs")
             if not apart and column == len(titles) - 1 and len(names) <= 30:
                 axes.legend(
-                    axes.lines, [_short(name, 16, 1) for name in names], loc="upper left", fontsize=7,
+                    axes.lines, [wrapped_label(name, 16, 1) for name in names], loc="upper left", fontsize=7,
                     bbox_to_anchor=(1, 1), ncols=math.ceil(len(names) / 10), labelspacing=0.25,
                 )  # fmt: skip
         for k in np.flatnonzero(r[column].any(axis=0)).tolist():
-            grid[k * apart, column].plot(*_thinned(time, r[column, :, k]), "--", color="0.4", linewidth=0.8)
-        grid[0, column].set_title(_short(title, 80 // len(titles), 2), fontsize=9)
-        grid[-1, column].set_xlabel(_short(f"time [{plant.time_unit}]" if plant.time_unit else "time", 24, 1))
+            grid[k * apart, column].plot(*thinned(time, r[column, :, k]), "--", color="0.4", linewidth=0.8)
+        grid[0, column].set_title(wrapped_label(title, 80 // len(titles), 2), fontsize=9)
+        grid[-1, column].set_xlabel(
+            wrapped_label(f"time [{plant.time_unit}]" if plant.time_unit else "time", 24, 1)
+        )
     for row in grid:
         row[0].locator_params(nbins=4)
     grid[0, 0].set_xlim(-0.015 * time[-1], time[-1])
     figure.align_ylabels()
 
 
-def _thinned(time: Array, values: Array) -> tuple[Array, Array]:
+def thinned(time: Array, values: Array) -> tuple[Array, Array]:
     """The line from rest, through the lowest and highest sample of each stretch, so that no spike is lost."""
     width = max(1, len(time) // _POINTS)
     stretches = np.nan_to_num(values[: len(time) // width * width]).reshape(-1, width)
@@ -83,6 +87,7 @@ def _thinned(time: Array, values: Array) -> tuple[Array, Array]:
     return np.r_[-0.015 * time[-1], 0.0, time[keep]], np.r_[0.0, 0.0, values[keep]]
 
 
-def _short(text: str, width: int, lines: int) -> str:
+def wrapped_label(text: str, width: int, lines: int) -> str:
+    """A user's text, cut to fit a chart."""
     wrapped = textwrap.wrap(printable(text), width)
     return "\n".join(wrapped[:lines]) + "…" * (len(wrapped) > lines)

@@ -28,7 +28,7 @@ def _number(name: str, value: Any, zero: bool, infinite: bool) -> float:
     return number
 
 
-def _spread(name: str, value: Any, signals: Sequence[str]) -> list[Any]:
+def by_signal(name: str, value: Any, signals: Sequence[str]) -> list[Any]:
     """One entry for each signal; None where none is given."""
     if isinstance(value, Mapping):
         given = {
@@ -44,7 +44,7 @@ def _spread(name: str, value: Any, signals: Sequence[str]) -> list[Any]:
 
 def per_signal(name: str, value: Any, signals: Sequence[str], default: Any, zero: bool = False) -> Array:
     """A positive number for each signal, from one for all, a list or a dict by name."""
-    entries = zip(_spread(name, value, signals), np.broadcast_to(default, len(signals)), strict=True)
+    entries = zip(by_signal(name, value, signals), np.broadcast_to(default, len(signals)), strict=True)
     return np.array([d if v is None else _number(name, v, zero, infinite=not zero) for v, d in entries])
 
 
@@ -53,7 +53,7 @@ def setpoint_weight(name: str, value: Any, plant: Plant, K: PID | System) -> Arr
     own = getattr(K, name, None)
     value = value if value is not None else 1.0 if own is None else own
     if isinstance(value, Mapping) or np.isscalar(value):
-        value = [1.0 if v is None else v for v in _spread(name, value, plant.outputs)]
+        value = [1.0 if v is None else v for v in by_signal(name, value, plant.outputs)]
     weight = as_matrix(name, value)
     if weight.shape not in ((1, 1), (1, K.shape[1]), K.shape):
         raise InputError(f"{name} has {weight.size} entries. Give one, one for each output, or one a gain.")
@@ -69,7 +69,7 @@ def actuators_of(
     if isinstance(limits, list | tuple | np.ndarray) and len(limits) == 2 and _is_range(limits):
         limits = [limits] * len(plant.inputs)
     bounds = []
-    for name, limit in zip(plant.inputs, _spread("limits", limits, plant.inputs), strict=True):
+    for name, limit in zip(plant.inputs, by_signal("limits", limits, plant.inputs), strict=True):
         try:
             low, high = limit if np.ndim(limit) else (None, None) if limit is None else (-float(limit), limit)
             low, high = -math.inf if low is None else float(low), math.inf if high is None else float(high)

@@ -112,9 +112,9 @@ class Simulation(Result):
         names = ["scenario", "time", *(f"{name} set point" for name in outputs), *outputs, *self.plant.inputs]
         buffer = io.StringIO()
         writer = csv.writer(buffer, lineterminator="\n")
-        writer.writerow(_distinct([_as_text(name) for name in names]))
+        writer.writerow(distinct_names([cell_text(name) for name in names]))
         for run, r, y, u in zip(self.scenarios, self.r, self.y, self.u, strict=True):
-            label = _as_text(run[0].label if len(run) == 1 else "steps")
+            label = cell_text(run[0].label if len(run) == 1 else "steps")
             table = np.column_stack([self.time, r, y, u]) + 0.0
             writer.writerows(
                 [label, *(f"{x:.10g}" for x in row)] for row in table[~np.isnan(table).any(axis=1)].tolist()
@@ -122,7 +122,7 @@ class Simulation(Result):
         write_atomic(path, buffer.getvalue())
 
 
-def _as_text(name: str) -> str:
+def cell_text(name: str) -> str:
     """A name that no spreadsheet reads as a formula, whether it splits cells at commas or semicolons."""
     cells = printable(name).replace("\n", " ").split(";")
     return ";".join(
@@ -130,10 +130,14 @@ def _as_text(name: str) -> str:
     )
 
 
-def _distinct(names: Sequence[str]) -> list[str]:
+def distinct_names(names: Sequence[str]) -> list[str]:
+    """The names, with underscores added to any that repeats."""
     result: list[str] = []
     for name in names:
         while name in result:
             name += "_"
         result.append(name)
     return result
+
+
+_as_text, _distinct = cell_text, distinct_names

@@ -16,7 +16,7 @@ from ..errors import suggestion
 from ..models import PID, Plant, Scaling
 from ..results import NOT_SAVED, Block, Chart, Result, Table, Text, Verdict, number
 from ..simulation import Diagram, Simulation
-from ..simulation.charts import _TITLES, _short, _thinned
+from ..simulation.charts import STEP_TITLES, thinned, wrapped_label
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -199,7 +199,7 @@ class Comparison(Result):
             f"Unit steps in the plant's units: outputs above, inputs below. Black is '{reference.method}'."
         )
         caption += f" Only the first {_PANELS} of each are shown." * (max(self.plant.shape) > _PANELS)
-        for kind, title in list(_TITLES.items())[: 3 if self.plant.Gd else 2]:
+        for kind, title in list(STEP_TITLES.items())[: 3 if self.plant.Gd else 2]:
             for k, group in enumerate(groups):
                 draw = partial(_draw_responses, self.plant, kind, [reference, *(rest[i] for i in group)])
                 part = f", {k + 1} of {len(groups)}" * (len(groups) > 1)
@@ -221,7 +221,7 @@ def _draw_trade_off(entries: list[Entry], figure: Figure) -> None:
         assert entry.peaks and entry.load_iae
         style: dict[str, Any] = {
             "color": "k" if entry.given else f"C{k % 10}",
-            "label": _short(entry.method, 30, 1),
+            "label": wrapped_label(entry.method, 30, 1),
         }
         axes.loglog(entry.peaks.ms, entry.load_iae, "os^Dv"[(k // 10 + 3 * entry.given) % 5], **style)
     axes.set(xlabel="peak of S", ylabel="load IAE")
@@ -252,7 +252,7 @@ def _draw_responses(plant: Plant, kind: str, entries: list[Entry], figure: Figur
             for index, run in enumerate(runs):
                 seen = run.time <= end
                 values = getattr(run, key)[k, seen, i]
-                time, line = _thinned(run.time[seen], values)
+                time, line = thinned(run.time[seen], values)
                 axes.plot(
                     np.r_[time, end],
                     np.r_[line, line[-1]],
@@ -262,13 +262,13 @@ def _draw_responses(plant: Plant, kind: str, entries: list[Entry], figure: Figur
                 bodies += [0.0, *np.percentile(values, [1, 99] if key == "u" else [0, 100])]
             if span := np.ptp(bodies):  # a derivative kick may leave the panel
                 axes.set_ylim(min(bodies) - 0.15 * span, max(bodies) + 0.15 * span)
-        row[0].set_ylabel(_short(name, 14, 2))
+        row[0].set_ylabel(wrapped_label(name, 14, 2))
     for k, top, bottom in zip(columns, grid[0], grid[-1], strict=True):
-        top.set_title(_short(runs[0].scenarios[k][0].label, 80 // len(columns), 2), fontsize=9)
-        bottom.set_xlabel(_short(f"time [{plant.time_unit}]" if plant.time_unit else "time", 24, 1))
+        top.set_title(wrapped_label(runs[0].scenarios[k][0].label, 80 // len(columns), 2), fontsize=9)
+        bottom.set_xlabel(wrapped_label(f"time [{plant.time_unit}]" if plant.time_unit else "time", 24, 1))
     figure.legend(
         grid[0, 0].lines,
-        [_short(x.method, 30, 1) for x in entries],
+        [wrapped_label(x.method, 30, 1) for x in entries],
         loc="outside upper center",
         ncols=4,
         fontsize=8,

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from ..common import Json, Out, Report, Writer, answer, tell
-from .simulate import Texts, _option
+from ._signals import Texts, option
 
 
 def command(
@@ -23,46 +23,46 @@ def command(
         str | None, typer.Argument(metavar="CONTROLLER", help="The controller for that plant.")
     ] = None,
     time_unit: Annotated[
-        str | None, _option("--time-unit", "ms|s|min|h|d", "Convert the settings to this unit.")
+        str | None, option("--time-unit", "ms|s|min|h|d", "Convert the settings to this unit.")
     ] = None,
     from_time_unit: Annotated[
-        str | None, _option("--from-time-unit", "UNIT", "The unit of the gains, if no plant states it.")
+        str | None, option("--from-time-unit", "UNIT", "The unit of the gains, if no plant states it.")
     ] = None,
-    form: Annotated[str, _option("--form", "FORM", "parallel, standard, series or all.")] = "all",
+    form: Annotated[str, option("--form", "FORM", "parallel, standard, series or all.")] = "all",
     input_ranges: Annotated[
-        Texts, _option("--input-range", "[INPUT=]LOW:HIGH", "For gains in per cent of span.")
+        Texts, option("--input-range", "[INPUT=]LOW:HIGH", "For gains in per cent of span.")
     ] = None,
-    output_ranges: Annotated[Texts, _option("--output-range", "[OUTPUT=]LOW:HIGH", "Likewise.")] = None,
-    csv: Annotated[Path | None, _option("--csv", "FILE", "Write the settings as CSV.")] = None,
+    output_ranges: Annotated[Texts, option("--output-range", "[OUTPUT=]LOW:HIGH", "Likewise.")] = None,
+    csv: Annotated[Path | None, option("--csv", "FILE", "Write the settings as CSV.")] = None,
     sample_time: Annotated[
         str | None,
-        _option("--sample-time", "TIME", "Such as 500ms, or a number in the plant's unit. Code needs it."),
+        option("--sample-time", "TIME", "Such as 500ms, or a number in the plant's unit. Code needs it."),
     ] = None,
     code: Annotated[
         list[Path] | None,
-        _option("--code", "FILE", "Write the controller as .py, .c (with its .h) or .st. May be repeated."),
+        option("--code", "FILE", "Write the controller as .py, .c (with its .h) or .st. May be repeated."),
     ] = None,
     discretization: Annotated[
-        str, _option("--discretization", "tustin|backward", "The rule for the difference equations.")
+        str, option("--discretization", "tustin|backward", "The rule for the difference equations.")
     ] = "tustin",
     input_point: Annotated[
-        Texts, _option("--input-point", "[INPUT=]VALUE", "The operating point. By default 0.")
+        Texts, option("--input-point", "[INPUT=]VALUE", "The operating point. By default 0.")
     ] = None,
-    output_point: Annotated[Texts, _option("--output-point", "[OUTPUT=]VALUE", "Likewise.")] = None,
+    output_point: Annotated[Texts, option("--output-point", "[OUTPUT=]VALUE", "Likewise.")] = None,
     limits: Annotated[
-        Texts, _option("--limit", "[INPUT=]LOW:HIGH", "In absolute units. By default the input's range.")
+        Texts, option("--limit", "[INPUT=]LOW:HIGH", "In absolute units. By default the input's range.")
     ] = None,
     rate_limits: Annotated[
-        Texts, _option("--rate-limit", "[INPUT=]RATE", "The fastest an input moves, such as 0.5/s.")
+        Texts, option("--rate-limit", "[INPUT=]RATE", "The fastest an input moves, such as 0.5/s.")
     ] = None,
     tracking_time: Annotated[
-        Texts, _option("--tracking-time", "[INPUT=]TIME", "The anti-windup time, such as 30s; inf for none.")
+        Texts, option("--tracking-time", "[INPUT=]TIME", "The anti-windup time, such as 30s; inf for none.")
     ] = None,
-    setpoint_p: Annotated[Texts, _option("--setpoint-p", "[OUTPUT=]B", "Replace the weight in P.")] = None,
-    setpoint_d: Annotated[Texts, _option("--setpoint-d", "[OUTPUT=]C", "Replace the weight in D.")] = None,
-    inputs: Annotated[str, _option("--inputs", "A,B", "Names or tags in place of the plant's.")] = "",
-    outputs: Annotated[str, _option("--outputs", "C,D", "Likewise.")] = "",
-    name: Annotated[str, _option("--name", "NAME", "The controller's name in the code.")] = "pid",
+    setpoint_p: Annotated[Texts, option("--setpoint-p", "[OUTPUT=]B", "Replace the weight in P.")] = None,
+    setpoint_d: Annotated[Texts, option("--setpoint-d", "[OUTPUT=]C", "Replace the weight in D.")] = None,
+    inputs: Annotated[str, option("--inputs", "A,B", "Names or tags in place of the plant's.")] = "",
+    outputs: Annotated[str, option("--outputs", "C,D", "Likewise.")] = "",
+    name: Annotated[str, option("--name", "NAME", "The controller's name in the code.")] = "pid",
     allow_undecided: Annotated[
         bool, typer.Option("--allow-undecided", help="Export even if the stability test cannot tell.")
     ] = False,

@@ -10,14 +10,11 @@ import typer
 from ...errors import InputError
 from ...results import Result
 from ..common import Json, Out, PlantArgument, Report, TimeLimit, answer
+from ._signals import option
 
 Text = str | None
 Number = float | None
 Count = int | None
-
-
-def _option(flag: str, metavar: str, text: str) -> Any:
-    return typer.Option(flag, metavar=metavar, help=text)
 
 
 def _batch(flag: str, metavar: str, text: str) -> Any:
@@ -38,27 +35,27 @@ Kind = Annotated[
 def command(
     kind: Kind,
     plant: PlantArgument,
-    actual: Annotated[Text, _option("--actual", "PLANT", "Check the design on this other plant.")] = None,
-    lambda_c: Annotated[Text, _option("--lambda-c", "TIME,...", "The set-point response's lag.")] = None,
+    actual: Annotated[Text, option("--actual", "PLANT", "Check the design on this other plant.")] = None,
+    lambda_c: Annotated[Text, option("--lambda-c", "TIME,...", "The set-point response's lag.")] = None,
     lambda_f: Annotated[
-        Text, _option("--lambda-f", "TIME,...", "The load response's lag; in a cascade INNER[,OUTER].")
+        Text, option("--lambda-f", "TIME,...", "The load response's lag; in a cascade INNER[,OUTER].")
     ] = None,
-    detune: Annotated[Number, _option("--detune", "FACTOR", "Multiply every lambda.")] = None,
+    detune: Annotated[Number, option("--detune", "FACTOR", "Multiply every lambda.")] = None,
     reduction: Annotated[
-        Text, _option("--reduction", "FORM", "auto, none, pade, factor, refit or pid.")
+        Text, option("--reduction", "FORM", "auto, none, pade, factor, refit or pid.")
     ] = None,
-    order: Annotated[Count, _option("--order", "N", "The order of the fit.")] = None,
+    order: Annotated[Count, option("--order", "N", "The order of the fit.")] = None,
     cancel: Annotated[
-        Text, _option("--cancel", "TIME,...", "Slow lags to keep out of the load response.")
+        Text, option("--cancel", "TIME,...", "Slow lags to keep out of the load response.")
     ] = None,
     ramp: Annotated[bool, typer.Option("--ramp", help="Leave no offset under ramp loads.")] = False,
-    tf: Annotated[Number, _option("--tf", "TIME", "The derivative filter of --reduction pid.")] = None,
+    tf: Annotated[Number, option("--tf", "TIME", "The derivative filter of --reduction pid.")] = None,
     input_uncertainty: Annotated[
         list[str] | None,
-        _option("--input-uncertainty", "FORMULA", "A relative error to test; or one an input."),
+        option("--input-uncertainty", "FORMULA", "A relative error to test; or one an input."),
     ] = None,
     output_uncertainty: Annotated[
-        list[str] | None, _option("--output-uncertainty", "FORMULA", "Likewise for the outputs.")
+        list[str] | None, option("--output-uncertainty", "FORMULA", "Likewise for the outputs.")
     ] = None,
     margins: Annotated[bool, typer.Option("--margins", help="Add gain, phase and delay margins.")] = False,
     learning_gain: Annotated[Number, _batch("--learning-gain", "KC", "the gain of the later runs.")] = None,

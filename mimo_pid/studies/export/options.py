@@ -14,7 +14,7 @@ from ...errors import InputError, choice
 from ...files.clock import SECONDS, time_unit_in
 from ...models import Array
 from ...results import printable
-from ...simulation.options import _spread
+from ...simulation.options import by_signal
 
 _LARGEST = 1e25  # well below the size that the runtime takes for a bad reading
 _TIME = re.compile(r"(?P<number>.*?(?:[\d.]|inf))\s*(?P<per>/?)\s*(?P<unit>[^\W\d]*)")
@@ -137,7 +137,7 @@ def _entries(name: str, value: Any, signals: Sequence[str]) -> list[tuple[str, A
     shared = None
     if isinstance(value, Mapping):
         shared, value = value.get(""), {str(key): x for key, x in value.items() if key != ""}
-    given = zip(signals, _spread(name, value, signals), strict=True)
+    given = zip(signals, by_signal(name, value, signals), strict=True)
     return [(f"{name} of {printable(signal)}", shared if x is None else x) for signal, x in given]
 
 

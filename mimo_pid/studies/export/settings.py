@@ -13,7 +13,7 @@ import numpy as np
 
 from ...models import PID, Array
 from ...results import Block, Table, Text, jsonable
-from ...simulation.result import _as_text
+from ...simulation.result import cell_text
 
 FORMS = ("parallel", "standard", "series")  # in the order of PID.form_tables
 
@@ -132,7 +132,7 @@ def settings_csv(settings: Sequence[Setting]) -> str:
     for row in jsonable(settings):
         cells = (row[key] for key in keys)
         writer.writerow(
-            _as_text(x) if isinstance(x, str) else "" if x is None else f"{x:.10g}" for x in cells
+            cell_text(x) if isinstance(x, str) else "" if x is None else f"{x:.10g}" for x in cells
         )
     text = buffer.getvalue()
     return text if text.isascii() else "\ufeff" + text  # without the mark, Excel misreads UTF-8
