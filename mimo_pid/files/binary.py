@@ -35,6 +35,9 @@ def decode_binary(content: bytes, suffix: str) -> dict[str, Any]:
             f"This is not a readable {suffix} file ({printable(str(error))[:100]}). Save plain arrays "
             + ("again with save(..., '-v7')." if suffix == ".mat" else "again with numpy.savez.")
         ) from None
+    for dotted in [key for key in data if "." in key and key.partition(".")[0] not in variables]:
+        table, _, name = dotted.partition(".")
+        data.setdefault(table, {})[name] = data.pop(dotted)
     for key, prefix in _PREFIXES.items():
         parts = {part: name for part in _PARTS for name in data if name.lower() == (prefix + part).lower()}
         if {"num", "den"} <= parts.keys() and key not in data:
@@ -46,6 +49,9 @@ def encode_binary(data: dict[str, Any], suffix: str) -> bytes:
     """The keys of a plant or controller file as an archive."""
     variables = {}
     for key, value in data.items():
+        if isinstance(value, dict) and suffix == ".npz":  # which has no nested tables
+            variables |= {f"{key}.{name}": np.array(item) for name, item in value.items()}
+            continue
         if key not in _PREFIXES:
             names = suffix == ".mat" and key in ("inputs", "outputs")
             variables[key] = np.array(value, dtype=object if names else None)

@@ -20,6 +20,7 @@ from .foreign import from_library, library_of, pid_from_library
 from .formula import parse_formula
 
 _TELLING_KEYS = {"plant": {"g", "a", "frequency"}, "controller": {"kp", "ki", "kd", "kc"}}
+_IS_LURE = "a Lur'e system, not a linear plant. Use it with: mimo-pid sync"
 _TABLES = (".csv", ".tsv", ".xlsx", ".xlsm")
 
 
@@ -98,6 +99,7 @@ def load_controller(source: Any) -> PID:
     [[0.5]]
     """
     source = _held(source, "controller")
+    _refuse_structure(source)
     if isinstance(source, PID):
         return source
     if library_of(source):
@@ -131,6 +133,10 @@ def _missing(source: PathLike) -> PathLike:
     """Refuse a bare word, which may be a misspelled example. Reading any other path tells what is wrong."""
     if re.search(r"[./\\]", str(source)) or os.path.isdir(source):
         return source
+    from .lure import lure_example
+
+    if lure_example(source):
+        raise InputError(f"{source}: This is {_IS_LURE}")
     near = suggestion(str(source), example_files())
     near = near if near.endswith("?") else nearest_file(source)
     raise InputError(
@@ -150,6 +156,14 @@ def _held(source: Any, key: str) -> Any:
     if getattr(source, key, True) is None:
         raise _nothing_held(key, getattr(source, "status", None))
     return getattr(source, key, source)
+
+
+def _refuse_structure(held: Any) -> None:
+    if hasattr(held, "equations") or "equations" in _by_folded(held):
+        raise InputError(
+            "This is a control structure of several blocks, not a PID. Check it with 'mimo-pid structure "
+            "saved FILE' (with --margins, --actual or --report) or mp.load_structure, or run it with simulate."
+        )
 
 
 def _nothing_held(key: str, status: Any) -> InputError:
@@ -178,9 +192,12 @@ def _build(kind: str, data: Any) -> Any:
 
     build, other = (build_plant, "controller") if kind == "plant" else (build_controller, "plant")
     keys = _by_folded(data).keys()
+    if kind == "plant" and "sector" in keys | _by_folded(_by_folded(data).get("system")).keys():
+        raise InputError(f"This holds {_IS_LURE}")
     if not keys & _TELLING_KEYS[kind]:
         if kind in keys:
             table = _inner(data, kind)
+            _refuse_structure(table)
             with located(kind):
                 return table if isinstance(table, Plant if kind == "plant" else PID) else build(table)
         if keys & {other, *_TELLING_KEYS[other]}:

@@ -16,16 +16,18 @@ from ..files import load_controller, load_plant
 from ..models import Array, Element, Plant, check_fit
 from .checks import Check, stability
 from .conclusions import claims, relaxation_warnings, why_not
+from .iae import IAE_GOALS, refine_iae, refuse_further_demands
 from .method import Budget, Method
 from .problem import Problem
 from .result import Design
 from .search import METHODS, Outcome, Search, load_method
-from .specification import WITHOUT_UNCERTAINTY, Specification, formulate, specify
+from .specification import GOALS, WITHOUT_UNCERTAINTY, Specification, formulate, specify
 from .weights import FLAT, limit_overshoot
 
 _ROOM = 1.05  # a relaxed bound over the least peak found, since right at that peak the loop is very slow
 _RUNG = 1.1  # bounds rise in whole steps, so that rounding in the search does not move them
 _RELAXATIONS = 5
+_RULE_OPTIONS = ("time_constant", "models", "damping", "settling_time", "dominance", "kp")
 
 
 def design(
@@ -51,6 +53,7 @@ def design(
     overshoot: float | str | None = None,
     method: str = "auto",
     knob: Any = None,
+    rule_options: Mapping[str, Any] | None = None,
     start: Any = None,
     time_limit: float | None = None,
     progress: Callable[[str], None] | None = None,
@@ -76,7 +79,8 @@ def design(
         "pid", "pi" or "i".
     goal
         "setpoint", "load" (steps at the inputs) or "gd" (steps through the plant's `Gd`). By default
-        "setpoint" for a stable plant and else "load".
+        "setpoint" for a stable plant and else "load". "iae" and "setpoint-iae" go on from the default to
+        the least integrated absolute error after input loads or set-point steps.
     ms, mt, mq
         Bounds on the peaks of S, T and KS; for a stable plant by default 1.4, 1.4 and 3/σmin(G(0)). `inf`
         lifts mt or mq. A default that cannot be met is relaxed, with a warning. A given bound never is.
@@ -103,7 +107,10 @@ def design(
         In per cent. Set-point weights are tuned afterwards to keep within it.
     method, knob
         "auto" (a barrier method from several starts), "ilmi" (iterated LMI restriction in CVXPY), or one of
-        the tuning rules of `design_by_rule`, which `knob` detunes.
+        the tuning rules, such as "blt" or "simc", which `knob` detunes.
+    rule_options
+        A rule's own settings, each one value or one for each loop: "time_constant", "models", "damping",
+        "settling_time", "dominance" or "kp".
     start
         A stabilizing controller from which to search.
     time_limit
@@ -133,14 +140,23 @@ def design(
     }  # fmt: skip
     if str(method).strip().casefold() not in METHODS:
         options = common | {"knob": knob, "time_limit": time_limit, "progress": progress}
+        options |= {
+            choice("A rule's option", key, _RULE_OPTIONS): x for key, x in (rule_options or {}).items()
+        }
         return _by_rule(model, method, options, further | {"start": start, "models": others or None})
     method = choice("method", method, METHODS)
-    if knob is not None:
-        raise InputError(f"Only a tuning rule has a knob. With the method '{method}', set ms.")
+    if knob is not None or rule_options:
+        raise InputError(f"Only a tuning rule has a knob and options. With the method '{method}', set ms.")
+    goals = {name.replace("-", ""): name for name in (*GOALS, *IAE_GOALS)}
+    named = None if goal is None else goals.get(str(goal).casefold().replace("-", "").replace("_", ""), goal)
+    goal = None if named is None else choice("goal", named, goals.values())
+    further["goal"] = None if goal in IAE_GOALS else goal
     improve, began = load_method(method), time.monotonic()
     budget = Budget(began + (time_limit or math.inf))
     with threadpool_limits(1):  # threads only slow small matrices down
         asked = spec = specify(model, **common, **further)
+        if goal in IAE_GOALS:
+            refuse_further_demands(model, spec)
         least = None
         for attempt in range(_RELAXATIONS + 1):
             search = Search(formulate(model, spec), model, spec, budget, progress or (lambda _: None))
@@ -171,7 +187,13 @@ def design(
             fields["warnings"] += (
                 f"The design allows for {search.problem.families[0][1].uncertainty}.{mend}",
             )
-    return Design(**fields, seconds=time.monotonic() - began, method=method, specification=spec, plant=model)
+    result = Design(
+        **fields, seconds=time.monotonic() - began, method=method, specification=spec, plant=model
+    )
+    if goal not in IAE_GOALS:
+        return result
+    left = 0.0 if result.status == "interrupted" else max(budget.remaining, 0.0)
+    return refine_iae(result, IAE_GOALS[goal], time_limit=left, progress=progress)
 
 
 def load_models(source: Any) -> list[Plant]:

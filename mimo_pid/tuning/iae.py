@@ -15,34 +15,17 @@ from threadpoolctl import threadpool_limits
 
 from ..analysis import Analysis, analyze
 from ..errors import InputError, choice
-from ..models import PID, Array
-from ..results import Block, Table
+from ..models import PID, Array, Plant
 from .integrals import ErrorModel, Point
 from .result import Design
+from .specification import Specification
 
 _ROUNDS = 10
 _ITERATIONS = 60
 _REACH = 1.5  # how far a round may move each gain, in units of its size
 _MARGIN = 1e-4  # below each bound, so that the exact peaks need no tolerance
 _SETTLED = 1e-3
-
-
-_GOALS = {"load": "iae", "setpoint": "setpoint-iae"}
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class IaeDesign(Design):
-    """A design whose `objective` is an IAE, and whose `specification.goal` is "iae" or "setpoint-iae"."""
-
-    def blocks(self) -> list[Block]:
-        label = f"Objective: {'load' if self.specification.goal == 'iae' else 'set-point'} IAE"
-        plain = dataclasses.replace(self, specification=dataclasses.replace(self.specification, goal="load"))
-        return [
-            dataclasses.replace(block, rows=[*block.rows[:-1], [label, *block.rows[-1][1:]]])
-            if isinstance(block, Table) and block.title.startswith("Specification")
-            else block
-            for block in Design.blocks(plain)
-        ]
+IAE_GOALS = {"iae": "load", "setpoint-iae": "setpoint"}  # each goal, and the steps that it counts
 
 
 def refine_iae(
@@ -67,7 +50,7 @@ def refine_iae(
         return start
     if not isinstance(start.controller, PID) or start.specification.ms == math.inf:
         raise InputError("The IAE can be lowered only for a PID that was designed under a bound on ms.")
-    _refuse_further_demands(start)
+    refuse_further_demands(start.plant, start.specification)
     began = time.monotonic()
     with threadpool_limits(1):
         search = _Search(
@@ -86,14 +69,13 @@ def refine_iae(
         changes |= {key: getattr(found, key) for key in ("controller", "peaks", "peak_frequencies", "reason")}
         changes |= {"worst": dataclasses.asdict(found.peaks), "checks": ()}
     kept = {field.name: getattr(start, field.name) for field in dataclasses.fields(Design)}
-    spec = dataclasses.replace(start.specification, goal=_GOALS[response])
-    changes |= {"status": status, "specification": spec}
-    return IaeDesign(**kept | changes)
+    goal = next(name for name, steps in IAE_GOALS.items() if steps == response)
+    changes |= {"status": status, "specification": dataclasses.replace(start.specification, goal=goal)}
+    return Design(**kept | changes)
 
 
-def _refuse_further_demands(start: Design) -> None:
+def refuse_further_demands(plant: Plant, spec: Specification) -> None:
     """The search knows only S, T and KS of one model, and must not undo what else the start was made for."""
-    spec = start.specification
     demands = {
         "several models": spec.models,
         "uncertainty": spec.uncertainty,
@@ -103,7 +85,7 @@ def _refuse_further_demands(start: Design) -> None:
         "limits or signs of gains": spec.gain_limits is not None,
         "sample_time": spec.sample_time,
         "overshoot": spec.overshoot < math.inf,
-        "a measured response": start.plant.measured,
+        "a measured response": plant.measured,
     }
     for name, demanded in demands.items():
         if demanded:

@@ -20,7 +20,13 @@ _ENDINGS = {
     "time_limit": " The time limit ended the search, so faster gains may exist.",
     "interrupted": " The search was interrupted, so faster gains may exist.",
 }
-OBJECTIVES = {"setpoint": "||(G(0) Ki)^-1||", "load": "peak of S G / s", "gd": "peak of S Gd / s"}
+OBJECTIVES = {
+    "setpoint": "||(G(0) Ki)^-1||",
+    "load": "peak of S G / s",
+    "gd": "peak of S Gd / s",
+    "iae": "load IAE",
+    "setpoint-iae": "set-point IAE",
+}
 _FURTHER = {"coupling": "Peak of the cross-coupling", "failure_ms": "Peak of S with loops in manual"}
 _MOST_TRIALS = 16  # that are listed; the JSON has all
 
@@ -77,7 +83,7 @@ class Design(Result):
         rows += [
             [label, getattr(spec, key), self.worst[key], None] for label, key in further if key in self.worst
         ]
-        rows.append([f"Objective {OBJECTIVES[spec.goal]} [{unit}]", None, self.objective, None])
+        rows.append([f"Objective: {OBJECTIVES[spec.goal]} [{unit}]", None, self.objective, None])
         title = "Specification, in " + ("scaled signals" if spec.scaling == "auto" else "the plant's units")
         return [
             Verdict(verdict + _ENDINGS[self.status], True),

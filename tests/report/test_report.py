@@ -36,7 +36,8 @@ def test_a_design_review_in_one_file(tmp_path):
     assert "http" not in page.source.replace("http-equiv", "")
     ids = [value for name, value in page.attributes if name == "id"]
     assert len(ids) == len(set(ids))
-    assert {value[1:] for name, value in page.attributes if name.endswith(("href", "src"))} <= set(ids)
+    links = [value for name, value in page.attributes if name.endswith(("href", "src"))]
+    assert {link[1:] for link in links if not link.startswith("data:image/png;")} <= set(ids)
 
 
 def test_names_stay_text(tmp_path):

@@ -40,9 +40,9 @@ Goal = Annotated[
     str | None,
     option(
         "--goal",
-        "Respond fastest to set points, input loads or the plant's Gd.  [default: setpoint; load if the "
-        "plant integrates or is unstable]",
-        "setpoint|load|gd",
+        "Respond fastest to set points, input loads or the plant's Gd: setpoint, load or gd. For design also "
+        "iae or setpoint-iae.  [default: setpoint; load if the plant integrates or is unstable]",
+        "GOAL",
     ),
 ]
 Mq = Annotated[float | None, option("--mq", "Bound on the peak of KS.  [default: from the plant]")]

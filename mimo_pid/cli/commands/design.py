@@ -7,7 +7,6 @@ from typing import Annotated
 from ..common import Json, Out, Report, Scaling, TimeLimit, answer, progress
 from . import _tuning as shared
 from ._tuning import option
-from ._tuning import parse_structure as _structure
 
 
 def command(
@@ -41,6 +40,12 @@ def command(
     knob: Annotated[
         str | None, option("--knob", "A rule's dial, for all loops or each: 1 as published, more is slower.")
     ] = None,
+    rule_option: Annotated[
+        list[str] | None,
+        option(
+            "--rule-option", "A rule's own setting, such as time_constant=2.5,6 or damping=0.8.", "KEY=VALUES"
+        ),
+    ] = None,
     start: Annotated[str | None, option("--start", "Stabilizing gains to search from.", "CONTROLLER")] = None,
     time_limit: TimeLimit = None,
     as_json: Json = False,
@@ -50,14 +55,18 @@ def command(
     """Tune a multivariable PID, and check it on the exact plant."""
     from ...tuning import design
 
-    free, dial = _structure(structure), shared.parse_numbers("--knob", knob)
+    free, dial = shared.parse_structure(structure), shared.parse_numbers("--knob", knob)
+    settings = {
+        key.strip().replace("-", "_"): shared.parse_numbers(f"--rule-option {key}", values)
+        for key, _, values in (text.partition("=") for text in rule_option or ())
+    }
     answer(
         lambda: design(
             plants, structure=free, pairing=pairing, terms=terms, goal=goal, ms=ms, mt=mt, mq=mq, tf=tf,
             scaling=scaling, uncertainty=uncertainty, integrity=integrity, failures=failures,
             coupling=coupling, disk_margin=disk_margin, gain_limits=gain_limits, signs=signs,
             sample_time=sample_time, overshoot=overshoot, method=method, knob=dial, start=start,
-            time_limit=time_limit, progress=progress(),
+            rule_options=settings, time_limit=time_limit, progress=progress(),
         ),
         plant=plants[0] if len(plants) == 1 else None, inputs=[*plants, start], as_json=as_json, out=out,
         report=report,

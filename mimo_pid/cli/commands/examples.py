@@ -16,7 +16,8 @@ def command(
     out: Out = None,
 ) -> None:
     """List the bundled plants, or show one; --out saves it."""
-    from ...files import examples, load_controller, load_plant
+    from ...files import examples
+    from ...files.catalog import load_example
 
     if name is None:
         if out is not None:
@@ -24,5 +25,4 @@ def command(
                 "--out saves one example. Name it: mimo-pid examples wood_berry --out plant.toml"
             )
         answer(examples, as_json=as_json)
-    load = load_controller if ":" in name else load_plant
-    answer(lambda: load(name), inputs=[name], as_json=as_json, out=out)
+    answer(lambda: load_example(name), inputs=[name], as_json=as_json, out=out)
