@@ -113,22 +113,23 @@ def network(system: DelaySystem, resolution: float = 0.0, keep_basis: bool = Fal
     W, error = W[wires] * gains, error[wires] * np.abs(gains)
     # Elimination is accurate only if the signals are of like size, whatever their units were.
     sizes = np.multiply.reduceat(np.r_[1 / np.abs(poles), np.ones(len(system.delays))][order], starts)
-    scale = _balance(np.abs(W) * sizes * (1 - np.eye(len(W))))[1]
+    scale = _balance(W * sizes)
     ratio = scale / scale[:, None]
     return Network(W * ratio, error * ratio, poles, system.delays, order, starts)
 
 
-def _balance(M: Array) -> tuple[Array, Array]:
-    """M with even rows and columns, and the powers of two by which its basis was scaled."""
+def _balance(M: Array) -> Array:
+    """Powers of two d that even out the rows and columns of M·d / d[:, None]."""
+    links = np.abs(M) * (1 - np.eye(len(M)))  # LAPACK would stop once they are below the diagonal
     with np.errstate(invalid="ignore"):  # SciPy casts the scales to integers that it does not use
-        balanced, (scale, _) = matrix_balance(M, permute=False, separate=True)
-    return balanced, scale
+        return matrix_balance(links, permute=False, separate=True)[1][0]
 
 
 def _triangularize(W: Array, error: Array, block: Array) -> None:
     """Change the basis of like factors so that no loop runs among them alone. f does not change."""
     inner = np.ix_(block, block)
-    balanced, scale = _balance(W[inner])
+    scale = _balance(W[inner])
+    balanced = W[inner] * scale / scale[:, None]
     T, Q = schur(balanced, output="complex")
     right, left = scale[:, None] * Q, Q.conj().T / scale
     W[:, block], error[:, block] = W[:, block] @ right, error[:, block] @ np.abs(right)

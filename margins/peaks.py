@@ -132,7 +132,7 @@ def _refine(gain: Gain, w: Array, values: Array) -> tuple[float, float]:
         return best
     padded = np.r_[-np.inf, values, -np.inf]
     tops = np.flatnonzero((values >= padded[:-2]) & (values >= padded[2:]))
-    around = np.clip(tops[:, None] + [-1, 0, 1], 0, len(w) - 1)
+    around = np.clip(tops[:, None] + np.arange(-1, 2), 0, len(w) - 1)
     w, values = w[around], values[around]
     for _ in range(20):  # a ripple has many crests, and its highest sample need not lie on the highest
         promise = _promise(w, values / values.max())

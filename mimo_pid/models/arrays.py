@@ -88,12 +88,13 @@ def equilibrate(magnitude: Array, sweeps: int = 0) -> tuple[Array, Array]:
 def rank_scaling(magnitude: Array) -> tuple[Array, Array]:
     """Row and column sizes r, c in which a matrix shows its rank, despite its units and stray tiny entries.
 
-    The entries, one a row and column, with the largest product become one, and no other is larger.
+    The entries, one a row and column, with the largest product become about one, and no other is larger.
     """
     r, c = equilibrate(magnitude)
     M = magnitude / np.outer(r, c)
-    logs = np.log(M, out=np.full(M.shape, -1e6), where=M > 0)
-    i, j = min_weight_full_bipartite_matching(csr_array(np.round(1e4 - logs)))
+    logs = np.round(np.log2(M, out=np.zeros(M.shape), where=M > 0))
+    costs = np.where(M > 0, 1 + logs.max() - logs, (2 + np.ptp(logs)) * len(M))
+    i, j = min_weight_full_bipartite_matching(csr_array(costs))
     i, j = i[M[i, j] > 0], j[M[i, j] > 0]
     block, sizes = M[np.ix_(i, j)], np.ones(len(j))
     for _ in j:

@@ -120,5 +120,5 @@ def _reachable(A: Array, B: Array) -> Array:
             new = new - basis @ (basis.T @ new)
         U, values, _ = np.linalg.svd(new, full_matrices=False)
         U = U[:, values > _SHARED * size]
-        basis, new, size = np.hstack([basis, U]), A @ U, max(np.linalg.norm(A), 1.0)
+        basis, new, size = np.hstack([basis, U]), A @ U, np.maximum(np.linalg.norm(A), 1.0)
     return basis

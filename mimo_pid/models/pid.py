@@ -249,6 +249,8 @@ def _settings(kc: Any, ti: Any, td: Any, tf: Any) -> tuple[Array, ...]:
 def _factors(ki: Array) -> tuple[Array, Array]:
     """ki = left @ right through the fewest integrators: a spare one would be a pole at zero for ever."""
     rows, columns = ki.any(axis=1), ki.any(axis=0)
+    if np.linalg.matrix_rank(ki, rtol=1e-8) == columns.sum():  # the usual case, which needs no scaling
+        return ki[:, columns], np.eye(ki.shape[1])[columns]
     r, c = rank_scaling(np.abs(ki))
     even = ki / np.outer(r, c)
     values = np.linalg.svd(even, compute_uv=False)

@@ -72,3 +72,11 @@ def test_wangs_example_3_6_1_needs_an_ideal_derivative():
     result = mp.analyze("wang_example_3_6", "wang_example_3_6:PID")
     assert result.stable is True
     assert any("stable only with an ideal derivative" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("gain", [0.999, 1.00001, 1.001, 1.003])
+def test_poles_behind_a_very_long_delay_are_counted(gain):
+    # k exp(-L s)/(s + 1) circles -1 once for each odd multiple of pi that it lags while its gain is above 1.
+    delay, crossover = 2e4, np.sqrt(max(gain**2 - 1, 0))
+    count = 2 * round((delay * crossover + np.arctan(crossover)) / (2 * np.pi))
+    assert loop_stability(Plant([[Element(1, [1, 1], delay)]]), PID(gain)).unstable_poles == count
