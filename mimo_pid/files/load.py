@@ -162,7 +162,7 @@ def _refuse_structure(held: Any) -> None:
     if hasattr(held, "equations") or "equations" in _by_folded(held):
         raise InputError(
             "This is a control structure of several blocks, not a PID. Check it with 'mimo-pid structure "
-            "saved FILE' (with --margins, --actual or --report) or mp.load_structure, or run it with simulate."
+            "saved FILE' (with --margins, --actual or --report) or mp.load_structure, or simulate it."
         )
 
 
