@@ -54,6 +54,8 @@ class Analysis(Result):
                 blocks.append(
                     Text(f"Peaks are of signals divided by: {sizes}. Scaling 'none' keeps the units.")
                 )
+        if self.plant.measured:
+            blocks.append(Text(self.plant.measured.assumptions(self.plant.time_unit)))
         return blocks + [Text(warning, "warning") for warning in self.warnings]
 
     def charts(self) -> list[Chart]:
@@ -82,6 +84,10 @@ def analyze(
     """
     G, K = load_plant(plant), load_controller(controller)
     scales = scaling if isinstance(scaling, Scaling) else choose_scaling(G, scaling)
+    if G.measured:
+        from .measured import analyze_measured
+
+        return analyze_measured(G, K, scales)
     verdict = loop_stability(G, K, time_limit)
     peaks, frequencies, warnings = _UNBOUNDED, _NOWHERE, []
     if verdict.stable:

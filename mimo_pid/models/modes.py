@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import block_diag, companion, schur, solve_sylvester
+from scipy.linalg import block_diag, companion, eig, matrix_balance, schur, solve_sylvester
 from scipy.sparse.csgraph import connected_components
 
 from .arrays import Array, rank_scaling
@@ -24,6 +24,20 @@ _CLUSTER = 1e-2  # wider than rounding scatters a repeated pole
 def lasting(poles: Array) -> Array:
     """True for each pole that does not clearly decay."""
     return poles.real >= -_AXIS * np.abs(poles)
+
+
+def eigenvalues(A: Array) -> Array:
+    """The eigenvalues, with exactly zero for an integrator that a skewed state basis has rounded off it."""
+    if not len(A):
+        return np.zeros(0, complex)
+    with np.errstate(invalid="ignore"):
+        A = matrix_balance(A, permute=False)[0]
+    values, left, right = eig(A, left=True)
+    sizes = np.linalg.svd(A, compute_uv=False)
+    rounding = 1e-15 * len(A) * sizes[0]
+    within_error = np.abs(values) * np.abs((left.conj() * right).sum(axis=0)) <= rounding
+    small = np.abs(values) <= 1e-5 * np.abs(values).max()  # a repeated pole has no useful error bound
+    return np.where(within_error & small & (sizes[-1] <= rounding), 0, values).astype(complex)
 
 
 def share_a_mode(g: Element, h: Element) -> bool:

@@ -15,6 +15,7 @@ from ..results import Block, Result, Table, Text, jsonable, matrix_table
 from .arrays import Array, as_matrix, as_vector
 from .element import Element
 from .measured import Measured
+from .modes import eigenvalues
 from .realization import realize
 from .system import System
 from .uncertainty import as_uncertainty
@@ -209,7 +210,7 @@ class Plant(Result):
             return np.zeros(int(self.measured.integrators.clip(0).sum()), complex)
         if self.elements:
             return np.concatenate([g.poles for row in self.elements for g in row]).astype(complex)
-        return np.linalg.eigvals(self.model.A).astype(complex)
+        return eigenvalues(self.model.A)
 
     @cached_property
     def delays(self) -> Array:

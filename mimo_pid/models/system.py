@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
+from margins.system import batches, solve_each
+
 from ..errors import InputError
 from .arrays import Array, as_matrix, as_vector
-
-_BATCH = 2_000_000  # complex entries solved at once
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -98,12 +98,12 @@ class System:
         into = np.vstack([self.B[:, :m], self.D[p:, :m]])
         out = np.hstack([self.C[:p], self.D[:p, m:]])
         parts = []
-        for part in np.array_split(points.ravel(), 1 + points.size * (n + q) ** 2 // _BATCH):
+        for part in batches(points.ravel(), (n + q) ** 2):
             lag = np.hstack([np.ones((len(part), n)), np.exp(-np.outer(part, self.delays))])[:, None, :]
             pencil = -inner * lag
             pencil[:, range(n), range(n)] += part[:, None]
             pencil[:, range(n, n + q), range(n, n + q)] += 1
-            parts.append(self.D[:p, :m] + (out * lag) @ _solve(pencil, into))
+            parts.append(self.D[:p, :m] + (out * lag) @ solve_each(pencil, into))
         return np.concatenate(parts).reshape(*points.shape, p, m)
 
     def connect(self, into: Any, out: Any, loop: Any = None, through: Any = None) -> System:
@@ -263,7 +263,7 @@ def _close(X: Array, Y: Array) -> Array:
     reached = right != 0
     while ((wider := reached | (X != 0) @ reached) != reached).any():
         reached = wider
-    solved = np.where(reached, _solve((np.eye(n) - X)[None], right)[0], 0.0)
+    solved = np.where(reached, solve_each((np.eye(n) - X)[None], right)[0], 0.0)
     # How far rounding is magnified around the loop, in any units. A repeated eigenvalue of X would hide it.
     loop = np.abs(solved[:, :n])
     if not np.isfinite(loop).all() or (loop.trace() and np.abs(np.linalg.eigvals(loop)).max() > 1e12):
@@ -272,16 +272,6 @@ def _close(X: Array, Y: Array) -> Array:
             "solution. Change the gains, or give the derivative a filter."
         )
     return solved[:, n:]
-
-
-def _solve(pencils: Array, right: Array) -> Array:
-    """Solve a stack of systems; one that is singular, at a pole, gives NaN."""
-    try:
-        return np.linalg.solve(pencils, right[None])
-    except np.linalg.LinAlgError:
-        if len(pencils) == 1:
-            return np.full((1, *right.shape), np.nan)
-        return np.concatenate([_solve(half, right) for half in np.array_split(pencils, 2)])
 
 
 def _as_system(value: Any, size: int) -> System:

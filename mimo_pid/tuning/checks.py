@@ -11,7 +11,7 @@ import numpy as np
 from margins import peak_gain
 
 from ..analysis import Analysis, analyze, loop_stability, sampled_stability, sensitivities
-from ..analysis.measured import analyze_measured, nyquist
+from ..analysis.measured import nyquist
 from ..models import PID, Array, Plant, Scaling, Stability, loop_gain
 from ..models.family import part
 from ..results import NOT_SAVED
@@ -70,7 +70,7 @@ def stability(plant: Plant, K: PID) -> Stability:
 def check(problem: Problem, spec: Specification, plant: Plant, x: Array, w: Array) -> Check:
     """Try the gains on each case and on the worst members found over the frequencies `w`, until one fails."""
     K, scales = _controller(problem, spec, x), spec.scales
-    analysis = _analyze(problem.plant, K, scales)
+    analysis = analyze(problem.plant, K, scales)
     trials: list[Trial] = []
 
     def passes(name: str, kind: str, model: Plant, case: int, found: Analysis) -> bool:
@@ -86,19 +86,19 @@ def check(problem: Problem, spec: Specification, plant: Plant, x: Array, w: Arra
 
     for index, case in enumerate(problem.cases):
         if case.intact:
-            kind, found = "model", _analyze(case.plant, K, scales) if index else analysis
+            kind, found = "model", analyze(case.plant, K, scales) if index else analysis
         else:
             outputs, inputs = np.flatnonzero(case.outputs), np.flatnonzero(case.inputs)
             rest = PID(*(gain[np.ix_(inputs, outputs)] for gain in (K.kp, K.ki, K.kd, K.tf)))
             sizes = Scaling(scales.inputs[inputs], scales.outputs[outputs])
-            kind, found = "failure", _analyze(part(case.plant, outputs, inputs), rest, sizes)
+            kind, found = "failure", analyze(part(case.plant, outputs, inputs), rest, sizes)
         if not passes(case.name, kind, case.plant, index, found):
             return Check(x, analysis, tuple(trials))
     worst = {(threat.name, threat.family): threat for threat in threats(problem, w, x, _STARTS)[::-1]}
     for threat in {(t.family, t.choice.tobytes()): t for t in worst.values()}.values():
         name, family = problem.families[threat.family]
         member, prefix = family.member(threat.choice), f"{name}: " * bool(spec.models)
-        found = _analyze(member, K, scales)
+        found = analyze(member, K, scales)
         if not passes(prefix + family.describe(threat.choice), "worst_case", member, LOOSE, found):
             return Check(x, analysis, tuple(trials))
     sampled = [model for model in (plant, *spec.models) if spec.sample_time and not model.measured]
@@ -114,10 +114,6 @@ def _controller(problem: Problem, spec: Specification, x: Array) -> PID:
         return K
     kp, ki, kd = np.clip([K.kp, K.ki, K.kd], *spec.gain_limits)
     return PID(kp, ki, kd, K.tf)
-
-
-def _analyze(plant: Plant, K: PID, scales: Scaling) -> Analysis:
-    return (analyze_measured if plant.measured else analyze)(plant, K, scales)
 
 
 def _coupling(plant: Plant, K: PID, scales: Scaling) -> tuple[float, float]:

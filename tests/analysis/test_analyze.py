@@ -104,3 +104,24 @@ def test_a_long_delay_under_a_fast_filter_is_searched_until_the_peak_is_bounded(
     result = mp.analyze(plant, K, scaling="none")
     assert result.warnings == ()
     assert result.peaks.mq == pytest.approx(dense_peaks(plant, K, np.arange(0.001, 600, 0.01))[2], rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_an_integrator_in_a_skewed_basis_gives_the_same_peaks(seed):
+    rng = np.random.default_rng(seed)
+    A, B, C = np.diag([0, -1.0, -3.0]), np.ones((3, 1)), np.array([[1, 0.5, 0.2]])
+    left, right = (np.linalg.qr(rng.normal(size=(3, 3)))[0] for _ in range(2))
+    T = left * [1, 1e2, 1e4] @ right
+    plain, skewed = (
+        mp.analyze(Plant.from_state_space(*abc, input_delay=0.3), PID(0.5, 0.05))
+        for abc in ((A, B, C), (np.linalg.solve(T, A @ T), np.linalg.solve(T, B), C @ T))
+    )
+    assert vars(skewed.peaks) == pytest.approx(vars(plain.peaks), rel=1e-4)
+
+
+def test_a_measured_response_is_analyzed_like_its_model():
+    w = np.geomspace(1e-3, 30, 400)
+    G = mp.load_plant("wood_berry").response(1j * w)
+    measured = mp.analyze({"frequency": w, "real": G.real, "imag": G.imag}, "wood_berry:BLT", scaling="none")
+    assert measured.stable is True and "Assumed" in str(measured)
+    assert measured.peaks.ms == pytest.approx(2.1, abs=0.01)
