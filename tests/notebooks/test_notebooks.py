@@ -1,6 +1,7 @@
 """Each notebook runs in a real kernel, draws its plots, and shows the numbers that its prose states."""
 
 import ast
+import importlib
 import json
 import os
 import re
@@ -24,6 +25,7 @@ each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path
 
 def execute(notebook, folder):
     """Run in `folder`, in this interpreter, whatever kernels and IPython settings the user has."""
+    importlib.import_module("matplotlib.font_manager")  # a kernel that builds the font cache may say so
     # A socket's path must be short, which pytest's folders are not.
     with tempfile.TemporaryDirectory() as home:
         spec = Path(home, "kernels", "test", "kernel.json")
