@@ -11,6 +11,7 @@ from margins.roots import poles_right_of
 
 from ..errors import InputError
 from ..models import PID, Array, Element, loop_stability
+from ..tuning.rules.case import significant_kd
 from ..tuning.rules.imc import target_for
 from .factored import Factored, as_plant, lasting
 from .fitting import stable_fits
@@ -200,6 +201,7 @@ def _candidates(request: Request, G: Factored, T: Factored, lag: float) -> Itera
         if request.ramp:
             raise InputError("A ramp needs two integrators, and a PID has one. Use reduction 'auto'.")
         kp, ki, kd = whole.pid()
+        kd = float(significant_kd(kp, kd, lag))
         tf = request.tf or min(abs(kd / kp) if kp and kd else lag, lag) / 20
         Cf = Element([kp * tf + kd, kp + ki * tf, ki], [tf, 1, 0])
         yield Feedback(Factored.of(Cf) * Factored(), "pid", pid=PID(kp, ki, kd, tf))

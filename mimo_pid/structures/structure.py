@@ -27,6 +27,10 @@ from .robust import weight
 from .single import cascade, two_dof
 
 KINDS = tuple(TITLES)
+_NOMINAL = (
+    "The plant's own uncertainty is not allowed for. Test another plant with --actual, or a relative error "
+    "with --input-uncertainty."
+)
 _REDUCTIONS = ("auto", "none", "pade", "factor", "refit", "pid")
 _BATCH = ("learning_gain", *OPTIONS)
 _REDUCED = ("lambda_f", "reduction", "order", "cancel", "ramp", "tf")
@@ -125,8 +129,9 @@ def structure(
         raise InputError("detune goes from 0.001 to 1000, and cancel takes up to 3 lags. Give less.")
     method = two_dof if kind == "two-dof" else cascade if kind.startswith("cascade") else decoupling
     made = learning(request, batch) if kind == "learning" else method(request)
+    notes = (*made.notes, *[_NOMINAL] * bool(model.uncertainty))
     result = (Learning if kind == "learning" else Structure)(
-        kind, made.settings, tuple(map(tuple, made.zeros)), tuple(made.notes), made.pid, made.controller,
+        kind, made.settings, tuple(map(tuple, made.zeros)), notes, made.pid, made.controller,
         tuple(map(as_plant, made.target)), _errors(model, input_uncertainty, output_uncertainty),
         model, model, max(request.time_limit, seconds / 4), bool(margins),
     )  # fmt: skip

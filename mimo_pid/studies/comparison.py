@@ -131,6 +131,8 @@ class Comparison(Result):
                 blocks.append(
                     Text(f"The loop of '{entry.method}' {lead}: {entry.reason}. Do not use it.", "warning")
                 )
+        if self.plant.uncertainty:
+            blocks.append(Text("All figures are for the nominal plant, without its uncertainty.", "warning"))
         notes = [(entry.method, warning) for entry in self._ranked for warning in entry.warnings]
         blocks += _grouped("Note on", notes) + _grouped("Left out:", [astuple(x) for x in self.skipped])
         return blocks

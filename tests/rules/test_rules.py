@@ -227,3 +227,10 @@ def test_state_space_plants_get_the_gains_of_their_transfer_functions():
 def test_refusals(plant, method, options, message):
     with pytest.raises(InputError, match=message):
         design_by_rule(plant, method, **options)
+
+
+@pytest.mark.parametrize(("method", "kp", "ki"), [("imc-pid", 5, 5 / 6), ("imc-pid-load", 9.5, 25 / 3)])
+def test_imc_for_a_plain_lag_is_a_pi(method, kp, ki):
+    """Rounding leaves a kd of 1e-16 in the series. The gains are τ/(kλ) and (2τ - λ)/(kλ)."""
+    result = design_by_rule("2/(6s+1)", method)
+    assert result.stable and gains(result) == pytest.approx([kp, ki, 0], abs=0, rel=1e-9)

@@ -136,3 +136,14 @@ def test_the_intermediate_output_has_no_set_point():
     assert made.simulation.metrics[0].iae == pytest.approx(1.1 + 3 * made.settings["lambda_c"][0], rel=1e-3)
     with pytest.raises(InputError, match="no set point"):
         made.simulate("intermediate")
+
+
+@pytest.mark.parametrize("plant", ["2/(6s+1)", "3/s", "1/(s-2)"])
+def test_the_pid_of_a_first_order_plant_is_a_pi(plant):
+    result = structure("two-dof", plant, reduction="pid")
+    assert result.stable and not result.pid.kd.any()
+
+
+def test_an_unused_uncertainty_is_mentioned():
+    result = structure("two-dof", {"G": [["exp(-s)/(5s+1)"]], "uncertainty": {"gain": 0.5}})
+    assert any("uncertainty is not allowed for" in warning for warning in result.warnings)

@@ -20,6 +20,7 @@ Response = Callable[[Array], Array]
 Gains = tuple[float, float, float]  # kp, ki, kd
 
 FILTER_RATIO = 10
+_ROUNDING = 1e-8  # of a derivative time, relative to the loop's time constant
 
 
 class NoSettings(Exception):
@@ -137,10 +138,15 @@ class Case:
     def diagonal(self, gains: Sequence[Gains], times: Sequence[float]) -> PID:
         """One PID for each loop. Unless it is given, tf is a tenth of the shorter of |Td| and `times`."""
         kp, ki, kd = np.array(gains, dtype=float).T
-        kd = kd * ("d" in self.terms)
+        kd = significant_kd(kp, kd, times) * ("d" in self.terms)
         td = np.divide(np.abs(kd), np.abs(kp), out=np.where(kd == 0, 0.0, np.inf), where=kp != 0)
         tf = np.diag(np.minimum(td, times) / FILTER_RATIO) if self.tf is None else self.tf
         return PID(np.diag(kp), np.diag(ki), np.diag(kd), tf)
+
+
+def significant_kd(kp: Any, kd: Any, time: Any) -> Array:
+    """kd, or zero where it is only rounding, which would bring a filter too fast to compute with."""
+    return np.where(np.abs(kd) > _ROUNDING * np.abs(kp) * time, kd, 0.0)
 
 
 def half_rule(g: Element, order: int) -> Element | None:
