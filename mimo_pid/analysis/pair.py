@@ -5,8 +5,10 @@ from __future__ import annotations
 import importlib
 import math
 import os
+import re
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from numbers import Integral, Real
 from pathlib import Path
@@ -21,10 +23,12 @@ from pairing.structure import paired
 
 from ..errors import InputError, choice, located
 from ..files import load_plant
+from ..files.frequency import read_response
 from ..files.gains import read_gains
 from ..files.grid import GRID_SUFFIXES
 from ..models import Plant
 from ..models.arrays import Array, as_matrix
+from ..models.measured import MIN_SAMPLES
 from . import pair_gains, pair_reasons
 from .pair_result import Crossover, Pairing
 from .pairs import distinct, listed, pairing_text, parse_pairing, parse_pairs
@@ -32,6 +36,10 @@ from .pairs import distinct, listed, pairing_text, parse_pairing, parse_pairs
 MAX_TOP = 1000
 MAX_DRIA_LOOPS = 12
 _QUICK_LOOPS = 25
+_RESPONSE_COLUMNS = (
+    re.compile(r"^(freq|frequency|omega|w|f|ω)(\b|_)"),
+    re.compile(r"(\b|_)(imag|imaginary|im|phase|angle|arg)(\b|_)"),
+)
 _WEAK = 0.5  # of the strength of the last signal that a choice by strength alone would use
 
 
@@ -163,10 +171,23 @@ def pair(
     )
 
 
+def _read_table(path: Any, options: dict[str, Any]) -> Plant:
+    """A gain matrix, unless its columns are those of a frequency response."""
+    try:
+        gains = read_gains(path, **options)
+    except InputError:  # a long response is too large for one
+        with suppress(InputError):
+            return read_response(path)
+        raise
+    names = [name.casefold() for name in gains.inputs]
+    measured = len(gains.outputs) >= MIN_SAMPLES and all(any(map(x.search, names)) for x in _RESPONSE_COLUMNS)
+    return read_response(path) if measured else gains
+
+
 def _load(source: Any, **options: Any) -> Plant:
     stated = [name for name, value in options.items() if value is not None]
     if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in GRID_SUFFIXES:
-        return read_gains(source, **options)
+        return _read_table(source, options)
     if stated:
         raise InputError(f"--{stated[0]} is for a gain matrix in a .csv, .txt or .xlsx file. Leave it out.")
     if hasattr(source, "columns") and hasattr(source, "to_numpy"):

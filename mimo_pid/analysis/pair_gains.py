@@ -55,6 +55,8 @@ def _laurent_terms(plant: Plant) -> tuple[Array, Array]:
 
 def has_dynamics(plant: Plant) -> bool:
     """False for a bare gain matrix."""
+    if plant.measured:
+        return True
     return bool(len(plant.delays) or any(len(g.den) > 1 for row in plant.elements or () for g in row)) or (
         not plant.elements and bool(len(plant.poles))
     )

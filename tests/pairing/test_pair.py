@@ -154,3 +154,17 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     assert pair("r.toml", rank_by="rga-number").pairing == (0, 1, 2)
     assert main(["pair", "k.csv", "--forbid", "x=a", "--forbid", "y=c", "--json"]) == 1
     assert json.loads(capsys.readouterr().out)["status"] == "infeasible"
+
+
+@pytest.mark.parametrize("count", [30, 250])
+def test_a_frequency_response_is_not_read_as_a_gain_matrix(tmp_path, count):
+    w = np.geomspace(1e-3, 30, count)
+    G = np.array([0.2, -2, 1.5, 0.3]) / (1j * np.outer(w, [4, 3, 2, 5]) + 1)
+    header = ",".join(f"G{k} {part}" for k in (11, 12, 21, 22) for part in ("real", "imag"))
+    path = tmp_path / "response.csv"
+    np.savetxt(
+        path, np.c_[w, G.view(float)], delimiter=",", header=f"frequency [rad/s],{header}", comments=""
+    )
+    result = pair(path)
+    assert result.pairing == (1, 0) and result.crossover is not None
+    assert result.rga[0, 1] == pytest.approx(3 / 3.06, 1e-4)
