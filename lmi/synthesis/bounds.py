@@ -19,6 +19,8 @@ from lmi.synthesis.norms import spectral_abscissa
 if TYPE_CHECKING:
     import cvxpy as cp
 
+_MODERATE = 1e4  # the size of an unknown, in balanced data, that a solver resolves with ease
+_PLATEAU = 0.7  # a true least level is not far below the one that such unknowns reach
 _LOOSE = {
     "CLARABEL": {
         "tol_gap_abs": 1e-5,
@@ -55,8 +57,16 @@ def full_order_problem(plant: OpenLoop, norm: Norm, gamma: float | None = None) 
 def full_order_bound(plant: OpenLoop, norm: Norm, near: float) -> float | None:
     """The least norm of any linear controller, or None unless the solver converged to a rechecked point.
 
-    `near` is a level of about that size, to which the data are scaled.
+    `near` is a level of about that size, to which the data are scaled. Where the level still falls steeply
+    as the unknowns grow, the solver stops at its precision, not at a bound, and the answer is None too.
     """
+    bound = _least_level(plant, norm, near)
+    if not bound:
+        return bound
+    return bound if bound >= _PLATEAU * (_moderate_level(plant, norm, bound) or math.inf) else None
+
+
+def _least_level(plant: OpenLoop, norm: Norm, near: float) -> float | None:
     for _ in range(3):
         problem = full_order_problem(_at_level(plant, norm, near), norm)
         solutions = [solve(problem, fallback=False)]
@@ -71,9 +81,34 @@ def full_order_bound(plant: OpenLoop, norm: Norm, near: float) -> float | None:
 
 
 def out_of_reach(plant: OpenLoop, norm: Norm, gamma: float) -> bool:
-    """Whether the solver has a certificate that no controller comes even within 1 % of `gamma`."""
+    """Whether the solver has a certificate that no controller comes even within 1 % of `gamma`.
+
+    Such a certificate also comes where a level only needs gains beyond the solver's precision, as in singular
+    problems. So it counts only if the least level is near one that moderate unknowns do reach.
+    """
     problem = full_order_problem(_at_level(plant, norm, gamma), norm, 1.01)
-    return solve(problem, fallback=False).status == "infeasible"
+    if solve(problem, fallback=False).status != "infeasible":
+        return False
+    if not (reached := _moderate_level(plant, norm, gamma)):
+        return False
+    return gamma >= _PLATEAU * reached or (_least_level(plant, norm, reached) or 0.0) >= _PLATEAU * reached
+
+
+def _moderate_level(plant: OpenLoop, norm: Norm, near: float) -> float | None:
+    """The least level with unknowns of moderate size, once the data are scaled to about that level."""
+    import cvxpy as cp
+
+    for _ in range(8):
+        free = full_order_problem(_at_level(plant, norm, near), norm)
+        sizes = [
+            cp.norm(cp.vec(x, order="C")) / (_MODERATE * max(x.shape, default=1)) for x in free.variables()
+        ]
+        problem = cp.Problem(free.objective, [*free.constraints, *(size <= 1 for size in sizes)])
+        share = solve(problem, fallback=False, options=_LOOSE).objective
+        if share is not None and 0.3 < share < 3:
+            return near * share
+        near *= 30.0 if share is None else max(share, 1e-3) ** 0.7
+    return None
 
 
 def _at_level(plant: OpenLoop, norm: Norm, level: float) -> OpenLoop:

@@ -15,7 +15,7 @@ from lmi.synthesis.feedback import Array, Iteration, OpenLoop, Outcome, Task
 from lmi.synthesis.landscape import Landscape, OutOfTime
 
 _MOST_WORK = 5e6
-_AUDITED = 1e3  # the size of gain from which a record is checked by other code
+AUDITED = 1e3  # the size of gain from which a record is checked by other code
 _RICCATI = {0: 1.0, 3: 1e2, 6: 1e-2, 9: 1e4}  # before which random start, and the weight on the outputs
 _GOOD_DECAY = 0.2  # where mere stabilization stops, relative to the plant's mean rate
 
@@ -138,7 +138,7 @@ class _Descent:
             run.advance(work)
         finally:
             norm, K = land.trail[-1] if land.best < best else (0.0, np.zeros(1))
-            if (size := np.abs(K).max()) > _AUDITED and not self.audit(K, norm):
+            if (size := np.abs(K).max()) > AUDITED and not self.audit(K, norm):
                 land.trail, land.best, land.largest = trail, best, min(land.largest, size / 10)
                 run.restart(x)
             if land.trail and (line := Iteration("norm", land.trail[-1][0])) not in self.history:

@@ -268,29 +268,44 @@ def _around(plant: OpenLoop, K: Array) -> OpenLoop:
 def restricting(run: Iterations) -> bool:
     """Algorithms 7.1 to 7.4 and 7.9. Where no level is given, or they miss it, the level is then lowered."""
     run.offer_zero()
-    first = run.identity if run.form.descriptor else run.riccati
     if run.task.gamma is not None and run.task.norm != "none":
-        run.shift(run.conditions(run.task.gamma), first, 20, 2e-2)
-    for start, even in ((first, run.form.descriptor), (run.identity, False)):
-        if not run.gains:
-            run.shift(run.conditions(), start, 60, 1e-4, even)
+        run.shift(run.conditions(run.task.gamma), _first_start(run), 20, 2e-2)
+    _stabilize(run)
     return run.lower()
 
 
+def _first_start(run: Iterations) -> Start:
+    return run.identity if run.form.descriptor else run.riccati
+
+
+def _stabilize(run: Iterations) -> None:
+    """Algorithm 7.1 or 7.9, from up to two starts, unless a gain is known."""
+    for start, even in ((_first_start(run), run.form.descriptor), (run.identity, False)):
+        if not run.gains:
+            run.shift(run.conditions(), start, 60, 1e-4, even)
+
+
 def alternating(run: Iterations) -> bool:
-    """Algorithms 7.5 to 7.8. Where no level is given, they are run at falling levels."""
+    """Algorithms 7.5 to 7.8. Where no level is given, they are run at falling levels.
+
+    Their start knows no mask, and under one they stall where P and the gain must move together. Restriction
+    then takes over.
+    """
+    masked = not run.task.free.all()
     run.offer_zero()
     gamma = None if run.task.norm == "none" else run.task.gamma
     if gamma is not None:
         run.shift(run.conditions(gamma), run.complementary, 50, 1e-3)
     if not run.gains:
         run.shift(run.conditions(), run.complementary, 50, 1e-4)
+    if masked:
+        _stabilize(run)
     missed = gamma or 0.0
     for _ in range(run.scaled(14)):
         if run.done or not run.gains:
             return False
         if run.level < 1.005 * missed:
-            return True
+            return not masked or run.lower()
         trial = max(math.sqrt(missed * run.level), run.level / 4)
         run.shift(run.conditions(trial), run.complementary, 20, 1e-2)
         missed = trial if run.level > trial else missed

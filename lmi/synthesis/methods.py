@@ -14,7 +14,7 @@ from lmi.size import TooLarge, require_fit
 from lmi.solving import time_left
 from lmi.synthesis.balancing import Balanced, balance
 from lmi.synthesis.bounds import single_gains
-from lmi.synthesis.descent import Audit, descend
+from lmi.synthesis.descent import AUDITED, Audit, descend
 from lmi.synthesis.feedback import Array, Iteration, Outcome, Task
 from lmi.synthesis.iterations import Iterations, alternating, restricting, robust_stability
 from lmi.synthesis.norms import achieved, closed_loop_norm, spectral_abscissa, weights
@@ -75,7 +75,13 @@ def search(
     else:
         outcome = _by_lmis(balanced.task, method, effort, progress)
     outcome = balanced.restore(outcome)
-    doubtful = tuple(itertools.takewhile(lambda K: not _reliable(task, balanced, K), outcome.gains))
+
+    def in_doubt(K: Array) -> bool:
+        """Out of time, only the very high gains are worth two more norms: rounding spoils those."""
+        wanted = time_left() > 0 or np.abs(K / balanced.gain).max() > AUDITED
+        return wanted and not _reliable(task, balanced, K)
+
+    doubtful = tuple(itertools.takewhile(in_doubt, outcome.gains))
     status = "feasible" if doubtful and outcome.status == "optimal" else outcome.status
     return Outcome(status, outcome.gains[len(doubtful) :] + doubtful[::-1], outcome.history)
 

@@ -140,3 +140,13 @@ def test_a_loop_far_faster_than_the_step_stays_stable(step):
     t, y = stepped(loop, step, 400)
     gain = (1.2 * System.delay(1.0) * INTEGRATOR).feedback().response(-1 / (30 * step)).real[0, 0]
     assert y[200:] == pytest.approx(1 - gain * np.exp(-t[200:] / (30 * step)), abs=1e-6)
+
+
+def test_a_law_is_as_accurate_as_held_samples():
+    """A delay after a lag stores parabolas, so its error is of the third order in the step."""
+    system = System.delay(0.37) * lag(1.0)
+    for step in (1.0, 0.1):
+        run = respond(system, step, 8, law=lambda k, free, gain: np.ones((1, 1)), driven=1)
+        assert np.allclose(run.values, respond(system, step, 8, samples=[[1.0]]).values, rtol=0, atol=1e-14)
+        exact = -np.expm1(-np.maximum(run.time - 0.37, 0))
+        assert np.abs(run.values[:, 0, 0] - exact).max() < step**3 / 120

@@ -18,6 +18,7 @@ from lmi.synthesis import (
     closed_loop_norm,
     full_order_bound,
     obstacle,
+    out_of_reach,
     search,
 )
 from lmi.synthesis.bounds import hidden_pole
@@ -186,3 +187,12 @@ def test_a_broken_solver_gives_no_gain(monkeypatch):
     with lmi.using(fallback=False):
         outcome = search(Task.of(OpenLoop.of([[1]], [[1]], [[1]]), "none"), "ilmi")
     assert (outcome.status, outcome.gains) == ("not_found", ())
+
+
+def test_a_level_that_only_needs_a_huge_gain_is_not_called_impossible():
+    """Under u = -k x, x' = x + w + u has the H2 norm 1 / sqrt(2 (k - 1)), which falls without end."""
+    free = OpenLoop.of([[1.0]], [[1.0]], [[1.0]], B1=[[1.0]], C1=[[1.0]])
+    assert not any(out_of_reach(free, "h2", gamma) for gamma in (1e-4, 1e-6))
+    assert not full_order_bound(free, "h2", 0.01)
+    priced = OpenLoop.of([[1.0]], [[1.0]], [[1.0]], B1=[[1.0]], C1=[[1.0], [0.0]], D12=[[0.0], [1.0]])
+    assert out_of_reach(priced, "h2", 0.2 * math.sqrt(1 + math.sqrt(2)))

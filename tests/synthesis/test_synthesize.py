@@ -240,3 +240,29 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     assert main([*words, "--gamma", "1.2"]) == 1
     assert json.loads(capsys.readouterr().out)["status"] == "not_found"
     assert main([*words, "--norm", "h7"]) == 2
+
+
+def test_alternation_goes_on_where_a_mask_stalls_it():
+    A = np.array(
+        [
+            [6.33, 2.2, 1.02, 3.13],
+            [4.08, -0.58, 1.45, 3.3],
+            [3.39, 2.16, -0.65, 1.35],
+            [-8.71, -0.85, -2.29, -4.63],
+        ]
+    )
+    B, C = (
+        np.array([[1.07, 0.05], [0.92, 0.37], [0.61, -0.15], [-1.47, 1.03]]),
+        np.array([[-1.93, -0.24, -0.2, -1.04], [0.61, -0.2, -0.44, 0.52]]),
+    )
+    options = {"norm": "none", "terms": "p", "structure": "diagonal", "method": "alternating"}
+    kp = synthesize({"A": A, "B": B, "C": C}, **options).controller.kp
+    assert kp[0, 1] == kp[1, 0] == 0 and np.linalg.eigvals(A - B @ kp @ C).real.max() < 0
+
+
+def test_a_loop_that_no_delay_may_enter_is_flagged():
+    """Only gains between -2 and -1 stabilize (s - 1)/(s - 2)."""
+    plant = {"G": [["(s-1)/(s-2)"]], "uncertainty": {"gain": 0.1}}
+    result = synthesize(plant, norm="none", terms="p")
+    assert -2 < result.controller.kp.item() < -1
+    assert all(words in " ".join(result.warnings) for words in ("any further delay", "figures are nominal"))

@@ -11,6 +11,7 @@ import numpy as np
 from ...analysis import discretize, sampled_stability
 from ...models import PID, Array, Plant, choose_scaling, loop_stability
 from ...simulation.timing import crossover, round_number
+from ...tuning.synthesis.remarks import instantaneous_gain
 from .options import Clock
 
 _MOST_INPUTS = 10  # up to which each is tried in manual
@@ -47,6 +48,8 @@ def check(
             return Check("unstable", f"{verdict.reason}. The continuous loop is not stable either, so retune")
         shorter = _working_time(plant, K, h / 2, method, clock)
         advice = "" if shorter else ". No shorter sample time that was tried is stable, so retune"
+        if not shorter and (gain := instantaneous_gain(plant, K)) >= 1:
+            advice += f": the inputs reach the outputs at once, with a loop gain of {gain:.3g}, not below 1"
         return Check("unstable", verdict.reason + advice, shorter)
     if h is None:
         return Check("stable", verdict.reason, _working_time(plant, K, math.inf, method, clock))

@@ -138,6 +138,8 @@ def export(
             "Limits, anti-windup and the operating point go into code, which needs a sample time."
         )
 
+    if plant and plant.uncertainty:
+        warnings.append("The verdict is for the nominal plant, without its uncertainty.")
     verdict = check(plant, K, h, method, clock, inputs)
     spans = np.ptp(y_range, axis=1) / np.ptp(u_range, axis=1)[:, None]
     shown, forms = in_unit(K, clock.length(clock.shown)), FORMS if form == "all" else (form,)

@@ -8,6 +8,13 @@ from ...models import PID, Array, Plant, loop_stability
 from .formulation import Formulation
 
 
+def instantaneous_gain(plant: Plant, K: PID) -> float:
+    """The spectral radius of the loop's direct path, which passes no lag and no dead time, for a proper K."""
+    (p, m), system = plant.shape, plant.system
+    loop = system.D[:p, :m] @ K.proper_part.D
+    return float(np.abs(np.linalg.eigvals(loop)).max())
+
+
 def remarks(plant: Plant, formulation: Formulation, K: PID, poles: Array) -> list[str]:
     """What a user should know about the controller, given the poles of its loop."""
     found, slowest, fastest = [], -poles.real.max(), np.abs(poles).max()
@@ -36,6 +43,16 @@ def remarks(plant: Plant, formulation: Formulation, K: PID, poles: Array) -> lis
                 f"The loop is stable only with an ideal derivative: even a filter of tf = {tiny:.2g} makes "
                 "it unstable. Synthesize again with tf > 0."
             )
+    if not K.ideal_kd.any() and (gain := instantaneous_gain(plant, K)) >= 1:
+        found.append(
+            f"The inputs reach the outputs at once, and the loop's gain stays at {gain:.3g} at the highest "
+            "frequencies, so any further delay, or sampling, makes it unstable. Bound the gains, or add the "
+            "actuators' lags to the model."
+        )
+    if plant.uncertainty:
+        found.append(
+            "The plant's own uncertainty is not allowed for: all figures are nominal. design allows for it."
+        )
     if len(plant.delays) and formulation.task.norm == "peak":
         found.append("Stability is proved with the exact dead times; the peak bound is of an approximation.")
     return found

@@ -31,6 +31,7 @@ from .result import Synthesis
 
 _CUT_SHORT = ("time_limit", "interrupted")
 _MOST_PROVED = 20  # states up to which a proof is cheap enough to try in any case
+_CERTIFYING = 2.5  # the time of a certificate, in checks of the loop
 
 
 def synthesize(
@@ -148,6 +149,16 @@ class _Candidate:
     checked: Checked
     gain: Array
     formulation: Formulation
+    seconds: float  # that its check took
+
+
+def _yardstick(A: Array, seconds: float) -> float:
+    """The time of one eigenvalue problem, as a mean, since a single short run hides a busy machine."""
+    began, count = time.monotonic(), 0
+    while not count or time.monotonic() - began < seconds:
+        np.linalg.eigvals(A)
+        count += 1
+    return (time.monotonic() - began) / count
 
 
 @dataclass
@@ -191,9 +202,8 @@ class _Job:
     ) -> tuple[str, _Candidate | None]:
         """Search for a share of the time left, and return the best gain that passes the check."""
         task, left = formulation.task, time_left()
-        began = time.monotonic()
-        np.linalg.eigvals(task.plant.A)  # a yardstick for how long the checks will take on this machine
-        checking = min(0.4 * left, 250 * (time.monotonic() - began) * (len(task.plant.A) > _MOST_PROVED))
+        large = len(task.plant.A) > _MOST_PROVED and left < math.inf
+        checking = min(0.4 * left, 250 * _yardstick(task.plant.A, min(0.02 * left, 0.2))) if large else 0.0
         try:
             with lmi.using(time_limit=share * left - checking):
                 outcome = engine.search(
@@ -206,12 +216,13 @@ class _Job:
             if rank > 3 and time_left() <= 0:
                 break
             # The proof gets its time even past the limit: without it there is nothing to return.
+            began = time.monotonic()
             checked = check(
                 self.plant, self.channel, self.asked, formulation.controller(K), max(time_left(), 5.0)
             )
             if checked:
                 status = "feasible" if rank and outcome.status == "optimal" else outcome.status
-                return status, _Candidate(checked, K, formulation)
+                return status, _Candidate(checked, K, formulation, time.monotonic() - began)
         return outcome.status if outcome.status in _CUT_SHORT else "not_found", None
 
     def faithful(self, best: _Candidate | None) -> bool:
@@ -225,10 +236,15 @@ class _Job:
         poles = np.sort_complex(np.linalg.eigvals(task.core.close(best.gain).A))[::-1]
         self.warnings += remarks(self.plant, best.formulation, checked.controller, poles)
         certificate = None
+        in_time = time_left() > _CERTIFYING * best.seconds or len(task.plant.A) <= _MOST_PROVED
         with suppress(KeyboardInterrupt):
-            if time_left() > 0 or len(task.plant.A) <= _MOST_PROVED:
+            if in_time:
                 certificate = engine.certify(task, best.gain, checked.level)
-        if certificate is None or certificate.norm != task.norm:
+        if not in_time:
+            self.warnings.append(
+                "No time was left for an LMI certificate. Stability and the norm are checked."
+            )
+        elif certificate is None or certificate.norm != task.norm:
             what = "the loop" if certificate is None else "the norm, only for stability"
             self.warnings.append(f"No LMI certificate was found for {what}.")
         if task.gamma is not None and status == "optimal":
@@ -273,7 +289,7 @@ class _Job:
         return formulation.plant.channel(slice(dw, None), slice(dz, None))
 
     def lower_bound(self, formulation: Formulation, best: _Candidate | None) -> float | None:
-        norm, cause = best.checked.norm if best else None, "The solver did not converge on its LMI in time."
+        norm, cause = best.checked.norm if best else None, "The solver did not converge on its LMI."
         if norm == 0:
             return 0.0
         try:
