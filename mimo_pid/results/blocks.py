@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import math
 import unicodedata
 from collections.abc import Callable, Sequence
@@ -81,6 +82,12 @@ class Chart:
                         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
                         axis.set_minor_formatter(NullFormatter())
         return figure
+
+    def _repr_png_(self) -> bytes:
+        figure, buffer = self.figure(), io.BytesIO()
+        figure.suptitle(self.title, parse_math=False)
+        figure.savefig(buffer, format="png")
+        return buffer.getvalue()
 
 
 def number(value: Any, digits: int = 4) -> str:

@@ -79,4 +79,6 @@ def _html(block: Block) -> str:
         return f'<p class="verdict {_TONE[block.good]}"><strong>{text}</strong></p>'
     if block.kind == "code":
         return f"<pre>{text}</pre>"
-    return f'<p class="{block.kind}">{"Warning: " if block.kind == "warning" else ""}{text}</p>'
+    return (
+        f'<p class="{block.kind}">{"<strong>Warning:</strong> " if block.kind == "warning" else ""}{text}</p>'
+    )

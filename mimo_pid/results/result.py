@@ -17,6 +17,13 @@ NOT_SAVED = {"saved": False}
 """Field metadata that keeps a field out of `to_dict`."""
 
 
+class _Figures(list[Any]):
+    """Figures that a notebook shows by itself, so that the list adds no text below them."""
+
+    def _ipython_display_(self) -> None:
+        return None
+
+
 class Result:
     """Something to show and save. Subclasses are `@dataclass(frozen=True, eq=False, repr=False)`."""
 
@@ -41,7 +48,7 @@ class Result:
         """Draw each chart in a pyplot figure."""
         from matplotlib import pyplot
 
-        figures = []
+        figures = _Figures()
         for chart in self.charts():
             figures.append(chart.figure(pyplot.figure()))
             figures[-1].suptitle(chart.title, parse_math=False)

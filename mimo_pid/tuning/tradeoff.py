@@ -84,7 +84,8 @@ class Tradeoff(Result):
                 figure.subplots(1, 2), curves, ("Objective", "Control effort"), labels, strict=True
             ):
                 axes.plot(ms, curve, "o-")
-                axes.set(title=title, xlabel="bound on the peak of S (ms)", ylabel=label, ylim=(0, None))
+                axes.set(title=title, xlabel="bound on the peak of S (ms)", ylabel=label)
+                axes.set_ylim(0, 1.1 * np.max(curve, initial=0, where=np.isfinite(curve)) or 1)
 
         caption = "Robustness falls to the right. Where the objective flattens, a higher ms buys little."
         return [Chart("Trade-off", draw, caption, (8.0, 3.2))] if found else []
