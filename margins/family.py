@@ -24,6 +24,8 @@ Path = Callable[[Any], tuple[Array, Array]]
 """Nested boxes: from a size t, or a column of sizes, to the low and high ends of the parameters."""
 
 MAX_CORNERED = 12  # with more parameters the corners are too many, and a small-gain test stands in
+_MANY = 7  # parameters, from which a cell has more corners than a batch has cells
+_EDGES = 128  # of a cell along each axis, by which its cut is chosen
 PROVED, FREQUENCY, HOPELESS = -1, -2, -3
 
 
@@ -42,6 +44,9 @@ class Family:
         k, j = self._touched.T
         self._vectors = self._N[k, :, j].T
         self._tied = np.flatnonzero(np.bincount(k) > 1)
+        # The corners' axes go column by column, so that the last column meets the others as a matrix product.
+        last = [j[k == n].max(initial=0) for n in range(len(self))]
+        self._axes = np.argsort(np.argsort(last, kind="stable"))
         H = sweep.ends[sweep.roots].mean(axis=1)
         self.radii = 1 / np.maximum(np.abs(np.linalg.eigvals(self.effects(H))).max(axis=(0, 2)), 1e-300)
         """Roughly how far each parameter can move alone, in any complex direction."""
@@ -118,7 +123,7 @@ class Family:
         return delta, arc**2 / 8 + by_arc, sweep**2 / 8 + (whole & ~by_arc), sweep
 
     def _images(self, nodes: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
-        """f by [corner..., end, cell], the disks' radii, and each parameter's share in them."""
+        """f by [corner, end, cell], the disks' radii, and each parameter's share in them."""
         r, size, cells = len(self), len(self.outputs), len(nodes)
         h = self.sweep.ends[nodes][:, :, self.outputs] @ self._vectors * self._weights
         h = np.ascontiguousarray(h.transpose(3, 2, 1, 0))
@@ -137,7 +142,7 @@ class Family:
             members = [(pair, k) for pair, (k, column) in enumerate(self._touched) if column == j]
             blurs = np.zeros((r + 1, cells))
             for pair, k in members:
-                d = delta[k].reshape(*[2 if axis == k else 1 for axis in range(r)], 2, cells)
+                d = delta[k].reshape(*[2 if axis == self._axes[k] else 1 for axis in range(r)], 2, cells)
                 z = z + h[pair].reshape(size, *[1] * r, 2, cells) * d
                 blurs[k] = (length[pair] + e[pair]) * bend[k]
                 moving = (length[pair] + e[pair]) * drift[k] + _norm(change[pair, :, 0]) * turn[k] / 4
@@ -148,31 +153,28 @@ class Family:
             tops.append((norm + slack).reshape(-1, cells).max(axis=0))
             blame += blurs / tops[-1]
             minors = {
-                rows: functools.reduce(
-                    np.add,
-                    (
-                        minors[rows[:i] + rows[i + 1 :]] * ((-1) ** (i + j) * z[row])
-                        for i, row in enumerate(rows)
-                    ),
+                rows: _products(
+                    [minors[rows[:i] + rows[i + 1 :]] for i in range(len(rows))],
+                    [(-1) ** (i + j) * z[row] for i, row in enumerate(rows)],
+                    r,
                 )
                 for rows in itertools.combinations(range(size), j + 1)
             }
-        radius, volume = _hadamard(columns), np.prod(tops, axis=0)
+        radius, volume = _hadamard(columns, r), np.prod(tops, axis=0)
         steps = [column[2].reshape(-1, cells).max(axis=0) for column in columns]
         blame[r] += _hadamard([(top, 0.0, step) for top, step in zip(tops, steps, strict=True)]) / volume
         for k in self._tied:
             spans = [(length + e)[(self._touched == (k, j)).all(axis=1)].sum(axis=0) for j in range(size)]
             tied = _hadamard([(top, 0.0, (high - low)[:, k] * x) for top, x in zip(tops, spans, strict=True)])
             radius, blame[k] = radius + tied, tied / volume
-        return minors[tuple(range(size))], radius[..., None, :], blame
+        return minors[tuple(range(size))].reshape(-1, 2, cells), radius.reshape(-1, 1, cells), blame
 
     def _hull(self, nodes: Array, low: Array, high: Array) -> tuple[Array, Array]:
         r, cells = len(self), len(nodes)
         f, radius, blame = self._images(nodes, low, high)
-        f, radius = f.reshape(-1, 2, cells), radius.reshape(-1, 1, cells)
         f, radius = f * (1 / f[0, 0]), radius / np.abs(f[0, 0])
         unit = f.astype(np.complex64)  # enough to pick the line, and much faster
-        angle = np.arctan2(unit.imag.copy(), unit.real.copy())
+        angle = np.arctan2(unit.imag.copy("K"), unit.real.copy("K"))
         normal = (angle.max(axis=(0, 1)).astype(float) + angle.min(axis=(0, 1))) / 2
         proved = (f.real * np.cos(normal) + f.imag * np.sin(normal) > radius).all(axis=(0, 1))
         verdict, share = np.full(cells, PROVED), np.full(cells, 0.5)
@@ -181,35 +183,58 @@ class Family:
             return verdict, share
 
         # The proof does not depend on what follows, which only picks the cut that is likely to help most.
-        sizes, angle, blame = np.abs(f[..., rest]), angle[..., rest], blame[:, rest]
-        blurred = (radius[..., rest] > sizes).mean(axis=(0, 1)) > 0.6
+        edges, some = _edges(r), slice(None, None, 1 + 2 * (len(f) // 1024))
+        angle, blame = angle[..., rest], blame[:, rest]
+        blurred = (radius[some][..., rest] > np.abs(f[some][..., rest])).mean(axis=(0, 1)) > 0.6
         turned = angle - angle[:1]
         at_ends = np.ptp(turned - 2 * np.pi * np.rint(turned / (2 * np.pi)), axis=0).max(axis=0) < np.pi
         choice = blame.argmax(axis=0)
         wide = np.flatnonzero(~at_ends & ~blurred)
         if len(wide) and (len(self.outputs) > 1 or self.kind != "gain"):
-            angle = angle[..., wide].reshape(*[2] * (r + 1), -1)
-            logs = np.log(sizes[..., wide] + 1e-300).astype(np.float32).reshape(angle.shape)
-            spreads, tilts = np.empty((2, r + 1, len(wide)))
-            for k in range(r + 1):
-                step = np.abs(np.diff(angle, axis=k)).reshape(-1, len(wide))
-                spreads[k] = np.minimum(step, 2 * np.pi - step).mean(axis=0)
-                tilts[k] = np.diff(logs, axis=k).reshape(-1, len(wide)).mean(axis=0)
-            choice[wide] = spreads.argmax(axis=0)
+            corner, end = np.divmod(edges[:, np.r_[self._axes, r]], 2)
+            step = np.abs(np.subtract(*angle[corner[..., None], end[..., None], wide]))
+            choice[wide] = np.minimum(step, 2 * np.pi - step).mean(axis=1).argmax(axis=0)
             if self.kind == "gain":  # cut where the angle is halved
-                tilt = tilts[choice[wide], np.arange(len(wide))]
+                sizes = np.abs(f[corner[:, choice[wide]], end[:, choice[wide]], rest[wide, None]])
+                tilt = -np.subtract(*np.log(sizes + 1e-300)).mean(axis=1)
                 share[rest[wide]] = np.clip(1 / (1 + np.exp(tilt)), 0.1, 0.9)
         verdict[rest] = np.where(choice == r, FREQUENCY, choice)
         return verdict, share
 
 
-def _hadamard(columns: list[tuple[Array, Any, Array]]) -> Array:
+@functools.cache
+def _edges(r: int) -> Array:
+    """Edges of the cube of r parameters and the frequency, by [vertex, axis, edge]; a sample if many."""
+    rest = np.arange(2**r) if 2**r <= _EDGES else np.random.default_rng(0).choice(2**r, _EDGES, replace=False)
+    bit = 2 ** np.arange(r, -1, -1)[:, None]
+    first = 2 * bit * (rest // bit) + rest % bit
+    return np.stack([first, first + bit])
+
+
+def _products(left: list[Any], right: list[Array], r: int) -> Array:
+    """The sum of left·right, for arrays whose first r axes are the corners'.
+
+    With many corners, and `left` varying only on axes before those of `right`, this is a matrix product for
+    each cell. It leaves a cell's corners side by side in memory, which makes all that follows faster.
+    """
+    if r >= _MANY and np.ndim(left[0]):
+        before, after = (np.broadcast_shapes(*map(np.shape, x))[:r] for x in (left, right))
+        split = after.index(2)
+        if before == (2,) * split + (1,) * (r - split) and 1 not in after[split:]:
+            a, b = (np.stack(np.broadcast_arrays(*x), axis=-1) for x in (left, right))
+            rows, columns = (np.moveaxis(x.reshape(-1, *x.shape[r:]), 0, -1).copy() for x in (a, b))
+            product = (rows.swapaxes(-1, -2) @ columns).reshape(*a.shape[r:-1], -1)
+            return np.moveaxis(product, -1, 0).reshape(*[2] * r, *a.shape[r:-1])
+    return np.asarray(functools.reduce(np.add, map(np.multiply, left, right)))
+
+
+def _hadamard(columns: list[tuple[Array, Any, Array]], r: int = 0) -> Array:
     """How far a determinant can be from its chord, from each column's norm, error and change along it."""
     off: Any = 0.0  # each is a bound for the columns so far
     volume: Any = 1.0
     slope: Any = 0.0
     for k, (norm, error, change) in enumerate(columns):
-        off = off * (norm + error) + volume * (error + ROUNDING * norm) + slope * (change / 4)
+        off = _products([off, volume, slope], [norm + error, error + ROUNDING * norm, change / 4], r)
         if k < len(columns) - 1:
             volume, slope = volume * norm, slope * norm + volume * change
     return np.asarray(off)

@@ -30,19 +30,29 @@ def test_the_response_is_inside_its_enclosure_and_its_envelope(loop):
     ).all()
 
 
-@pytest.mark.parametrize("kind, tied", [("gain", False), ("gain", True), ("phase", False), ("delay", False)])
-def test_the_determinant_is_inside_the_disks_of_its_corners(loop, kind, tied):
-    (L, sweep), rng = loop, np.random.default_rng(0)
-    directions = np.array([np.diag([1.0, 0.7 * tied]), np.diag([0.0, 1.0])])
+DIAGONAL = np.array([np.diag([1.0, 0.0]), np.diag([0.0, 1.0])])
+TIED = np.array([np.diag([1.0, 0.7]), np.diag([0.0, 1.0])])
+MANY = np.array([np.outer([np.cos(k), np.sin(k)], np.eye(2)[k % 2]) / 3 for k in range(7)])
+
+
+@pytest.mark.parametrize(
+    "kind, directions",
+    [("gain", DIAGONAL), ("gain", TIED), ("gain", MANY), ("phase", DIAGONAL), ("delay", DIAGONAL)],
+)
+def test_the_determinant_is_inside_the_disks_of_its_corners(loop, kind, directions):
+    (L, sweep), rng, r = loop, np.random.default_rng(0), len(directions)
     family = Family(sweep, directions, kind)
     nodes = np.repeat(sweep.roots[np.isfinite(sweep.error[sweep.roots, 0, 0] + sweep.high[sweep.roots])], 4)
-    low = rng.uniform(0 if kind == "delay" else -2, 2, (len(nodes), 2))
+    low = rng.uniform(0 if kind == "delay" else -2, 2, (len(nodes), r))
     high = low + 10 ** rng.uniform(-2, 0.3, low.shape)
     f, radius, _ = family._images(nodes, low, high)
-    a, b, c = shares = rng.random((3, len(nodes)))
-    w = sweep.low[nodes] + c * (sweep.high - sweep.low)[nodes]
-    delta = family.delta(w[:, None], low + shares[:2].T * (high - low))[0]
+    shares = rng.random((r + 1, len(nodes)))
+    w = sweep.low[nodes] + shares[r] * (sweep.high - sweep.low)[nodes]
+    delta = family.delta(w[:, None], low + shares[:r].T * (high - low))[0]
     true = np.linalg.det(np.eye(2) + L.feedback().response(1j * w) @ np.tensordot(delta, directions, 1))
-    weights = np.einsum("in,jn,kn->ijkn", [1 - a, a], [1 - b, b], [1 - c, c])
-    share = np.abs(true - (weights * f).sum(axis=(0, 1, 2))) / (weights * radius).sum(axis=(0, 1, 2))
+    weights = np.ones(len(nodes))
+    for x in shares[[*np.argsort(family._axes), r]]:
+        weights = weights[..., None, :] * np.array([1 - x, x])
+    weights = weights.reshape(f.shape)
+    share = np.abs(true - (weights * f).sum(axis=(0, 1))) / (weights * radius).sum(axis=(0, 1))
     assert 0.05 < share.max() <= 1
