@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -75,7 +76,7 @@ class Inverter:
         """
         G, rate = self.G, np.exp(np.log(self.plant.rates).mean())
         zeros = list(dict.fromkeys(z for row in G for g in row for z in lasting(g.zeros) if z.imag >= 0))
-        amounts: list[list[list[float]]] = [
+        amounts: list[Sequence[Sequence[float]]] = [
             [[g.delay for g in row] for row in G],
             [[g.degree for g in row] for row in G],
             *([[len(g.zeros) - len(without(g.zeros, [z] * 30)) for g in row] for row in G] for z in zeros),
