@@ -35,7 +35,6 @@ _EXPORTS = {
     "files.lure": ("load_lure",),
     "tuning.sync": ("Synchronization", "synchronize"),
     "structures": ("Learning", "Structure", "load_structure", "structure"),
-    "tuning.rules": ("design_by_rule",),
     "studies.compare": ("compare",),
     "studies.comparison": ("Comparison",),
     "studies.export": ("Export", "export"),

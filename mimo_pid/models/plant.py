@@ -95,8 +95,8 @@ class Plant(Result):
                 f"The plant has {p} outputs, {m} inputs and {order} states. The limits are 1 to "
                 f"{MAX_SIGNALS} of each signal and {MAX_STATES} states: split or reduce it."
             )
-        put("inputs", _names("inputs", self.inputs, "u", m))
-        put("outputs", _names("outputs", self.outputs, "y", p))
+        put("inputs", signal_names("inputs", self.inputs, "u", m))
+        put("outputs", signal_names("outputs", self.outputs, "y", p))
         if self.Gd is not None:
             put("Gd", _elements("Gd", self.Gd))
             if len(self.Gd) != p:
@@ -304,7 +304,8 @@ def _elements(key: str, rows: Any) -> Elements:
     return tuple(matrix)
 
 
-def _names(key: str, given: Sequence[str], letter: str, count: int) -> tuple[str, ...]:
+def signal_names(key: str, given: Sequence[str], letter: str, count: int) -> tuple[str, ...]:
+    """The given names, checked, or else the letter with 1, 2, ..."""
     names = (given,) if isinstance(given, str) else tuple(map(str, given))
     if not names:
         return tuple(f"{letter}{k + 1}" for k in range(count))

@@ -25,6 +25,7 @@ def test_an_unknown_topic_gets_the_nearest(capsys):
         (Row("", "", 1.0, 1.01, goal="at least"), True),
         (Row("", "", 1.0, 1.01, goal="at most"), False),
         (Row("", "", 1.0, 2.0, corrected=2.0), True),
+        (Row("", "", 1.0, 2.0, known_difference="a reason"), True),
         (Row("", "", 1.0, float("nan")), False),
     ],
 )

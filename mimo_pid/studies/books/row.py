@@ -12,7 +12,7 @@ class Row:
 
     Where the book is wrong, `corrected` is the right value, from a closed form or an independent computation,
     and `note` says why. `goal` is how `computed` should compare with that value, or else with `printed`, within
-    the relative `tolerance`.
+    the relative `tolerance`. `known_difference` gives the reason where it is known not to.
     """
 
     source: str
@@ -23,6 +23,7 @@ class Row:
     goal: Literal["equal", "at least", "at most"] = "equal"
     corrected: float | None = None
     note: str = ""
+    known_difference: str = ""
 
     @property
     def agrees(self) -> bool:

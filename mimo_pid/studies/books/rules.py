@@ -63,8 +63,9 @@ def blt() -> Iterator[Row]:
     """The BLT columns of Table 5.7, whose detuning factors Luyben rounded."""
     for name in TABLE_5_7:
         printed, K = load_controller(f"{name}:BLT").kp, _pid(_run(name, "blt", tf=None)).kp
-        tolerance = {"alatiqi_case_1": 0.11, "alatiqi_case_2": 0.06}.get(name, 0.012)
-        yield Row("Wang et al., Table 5.7", f"{name}: BLT gain, loop 1", printed[0, 0], K[0, 0], tolerance)
+        why = "the printed gains do not meet the BLT criterion of 2n dB." * name.startswith("alatiqi")
+        quantity = f"{name}: BLT gain, loop 1"
+        yield Row("Wang et al., Table 5.7", quantity, printed[0, 0], K[0, 0], 0.012, known_difference=why)
 
 
 def approximate_placement() -> Iterator[Row]:

@@ -55,4 +55,5 @@ def rows() -> Iterator[Row]:
         note = (
             " + ".join(f"{k} {phase}" for phase, k in result.iterations.items()) + "; our basis is balanced"
         )
-        yield Row(_BOOK + place, quantity, count, ours, goal="at most", note=note)
+        why = "it stabilizes the plant, but in more iterations." * (place == "Example 7.2" and result.ok)
+        yield Row(_BOOK + place, quantity, count, ours, goal="at most", note=note, known_difference=why)

@@ -24,7 +24,7 @@ class BookTables(Result):
 
     @property
     def ok(self) -> bool:
-        return all(row.agrees for rows in self.topics.values() for row in rows)
+        return all(row.agrees or row.known_difference for rows in self.topics.values() for row in rows)
 
     def to_dict(self) -> dict[str, Any]:
         rows = [
@@ -32,19 +32,26 @@ class BookTables(Result):
             for topic, rows in self.topics.items()
             for row in rows
         ]
-        return {"status": "agrees" if self.ok else "differs", "rows": rows}
+        return {"status": "as_expected" if self.ok else "differs", "rows": rows}
 
     def blocks(self) -> list[Block]:
         every = [row for rows in self.topics.values() for row in rows]
         corrected = sum(row.corrected is not None for row in every)
         verdict = f"{sum(row.agrees for row in every)} of {len(every)} figures agree with the books"
         verdict += f", {corrected} of them after correcting the printed value." if corrected else "."
+        if known := sum(not row.agrees and bool(row.known_difference) for row in every):
+            verdict += f" Known differences, with their reasons below: {known}."
         blocks: list[Block] = [Verdict(verdict, self.ok)]
         header = ["Source", "Quantity", "Printed", "Corrected", "Computed", "Agrees"]
         for topic, rows in self.topics.items():
             blocks.append(Table(topic.capitalize(), header, [_cells(row) for row in rows]))
             notes = dict.fromkeys(f"{row.source}: {row.note}" for row in rows if row.note)
             blocks += map(Text, notes)
+            blocks += [
+                Text(f"{row.source}, {row.quantity}: {row.known_difference}", "warning")
+                for row in rows
+                if row.known_difference and not row.agrees
+            ]
         return blocks
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from ...analysis import discretize
 from ...errors import InputError, choice
 from ...models import PID, Array, Plant, choose_scaling
-from ...models.plant import _names
+from ...models.plant import signal_names
 from ...results import printable
 from ...simulation.timing import crossover, tracking_rates
 from .check import check
@@ -94,8 +94,8 @@ def export(
     clock = Clock.of(found.time_unit, from_time_unit, time_unit)
     form = choice("form", form, ("all", *FORMS))
     method = choice("discretization", discretization, ("tustin", "backward"))
-    inputs = _names("inputs", inputs if len(inputs) or not plant else plant.inputs, "u", m)
-    outputs = _names("outputs", outputs if len(outputs) or not plant else plant.outputs, "y", p)
+    inputs = signal_names("inputs", inputs if len(inputs) or not plant else plant.inputs, "u", m)
+    outputs = signal_names("outputs", outputs if len(outputs) or not plant else plant.outputs, "y", p)
     if plant and (inputs, outputs) != (plant.inputs, plant.outputs):
         plant = dataclasses.replace(plant, inputs=inputs, outputs=outputs)
     b = _or(each("setpoint_p", setpoint_p, outputs, finite), K.setpoint_p)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from ...files import write_atomic
 from ...results import Result
-from ...simulation.result import _as_text
+from ...simulation.result import cell_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,7 +33,7 @@ class Rows(Result):
         """Write the table, with every digit. No cell is read as a formula by a spreadsheet."""
         buffer = io.StringIO()
         writer = csv.writer(buffer, lineterminator="\n")
-        writer.writerow(map(_as_text, self.columns))
+        writer.writerow(map(cell_text, self.columns))
         for row in self.rows:
-            writer.writerow(_as_text(x) if isinstance(x, str) else x for x in map(row.get, self.columns))
+            writer.writerow(cell_text(x) if isinstance(x, str) else x for x in map(row.get, self.columns))
         write_atomic(path, buffer.getvalue())

@@ -86,7 +86,11 @@ class Synchronization(Result):
                 [f"Certified with tf = {x.tf:.3g} instead", x.decay_rate or "none"] for x in self.filter_rates
             ]
             law = Text("The slave's x' gets u = K(s)·(y_master − y_slave), so the master is r.")
-            blocks += [law, *self.controller.blocks(), Table(f"Decay rates [1/{unit}]", ["", "Rate"], rates)]
+            blocks += [
+                law,
+                *self.controller.blocks(time_unit=unit),
+                Table(f"Decay rates [1/{unit}]", ["", "Rate"], rates),
+            ]
         if run := self.simulation:
             rows: list[list[Any]] = [
                 [f"Duration [{unit}]", run.duration],
