@@ -31,6 +31,7 @@ class Prover(Protocol):
     patience: int
 
     def reach(self, path: Path, limit: float, start: float) -> Reach: ...
+    def whole(self, path: Path) -> Reach: ...
     def holds(self, path: Path, limit: float, start: float) -> bool: ...
     def crossing(self, path: Path, limit: float, start: float, near: Crossing | None) -> Crossing | None: ...
 
@@ -49,6 +50,10 @@ class ExactProver:
 
     def reach(self, path: Path, limit: float, start: float) -> Reach:
         return reach(self.family, path, limit, start, self._tolerance, self._effort, self.deadline)
+
+    def whole(self, path: Path) -> Reach:
+        """A box that the user asks for is worth far more effort, since a part of it is no answer."""
+        return reach(self.family, path, 1.0, 0.0, self._tolerance, 24 * self._effort, self.deadline)
 
     def holds(self, path: Path, limit: float, start: float) -> bool:
         return (
@@ -100,7 +105,7 @@ def grow_box(
     box, free = growth.box, caps > held
     try:
         if held.any():
-            found = prover.reach(scaled_path(held), 1.0, 0.0)
+            found = prover.whole(scaled_path(held))
             if found.size < 1:
                 late = time.monotonic() > deadline
                 box.status = "infeasible" if found.upper <= 1 else "time_limit" if late else "not_found"

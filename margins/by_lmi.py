@@ -147,6 +147,9 @@ class PolytopeProver:
         size = _bisect(self.problem, lambda t: self.place(*path(t)), first, limit, self._rtol, self.deadline)
         return Reach(max(size, start))
 
+    def whole(self, path: Path) -> Reach:
+        return self.reach(path, 1.0, 0.0)
+
     def holds(self, path: Path, limit: float, start: float) -> bool:
         self.place(*path(limit))
         return lmi.solve(self.problem, fallback=False, time_limit=self.deadline - time.monotonic()).ok

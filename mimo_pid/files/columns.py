@@ -116,8 +116,46 @@ def read_columns(source: Any, **options: Any) -> Columns:
     counting = len(grid.rows[start]) > 2 and grid.numbers(grid.rows[start]).tolist() == list(range(width))
     if counting and start + 1 < len(grid.rows) and grid.number(grid.rows[start + 1][0]) <= 0:
         return Columns(grid, start + 1, [[""]] * width)  # pandas heads unnamed columns 0, 1, 2
-    above = grid.rows[max(0, start - 6) : start] or [list(grid.comment)]
-    return Columns(grid, start, _labels(grid, above, width, filled))
+    labels = _headings(grid, start, width, filled)
+    if _has_row_names(grid, start, width):  # R's write.table leaves their column out of the heading
+        labels = [[""], *([str(cell)] for cell in grid.rows[start - 1])]
+    return Columns(grid, start, labels)
+
+
+def _has_row_names(grid: Grid, start: int, width: int) -> bool:
+    """Whether the heading is one cell short, over a row count and then a time."""
+    heading = grid.rows[start - 1] if start else []
+    if (
+        min(width, len(grid.rows) - start) < 4
+        or len(heading) != width - 1
+        or any(x == "" or _is_value(grid, x) for x in heading)
+    ):
+        return False
+    counts, times = (grid.column(k, start, start + 50) for k in (0, 1))
+    rising = all(map(stamp_kind, times)) or (np.diff(grid.numbers(times)) > 0).mean() > 0.9
+    return bool(
+        (np.diff(grid.numbers(counts)) == 1).all() and rising and not _are_units([*map(str, heading)])
+    )
+
+
+def _headings(grid: Grid, start: int, width: int, filled: list[int]) -> list[list[str]]:
+    """The labels from the rows above `start`, and from the comments among them if that names more columns."""
+    rows: dict[int, Sequence[Cell]] = dict(zip(grid.lines[:start], grid.rows, strict=False))
+    comments = {
+        line: cells
+        for line, cells in grid.comments.items()
+        if line < grid.lines[start] and sum(_is_value(grid, cell) for cell in cells) < 2
+    }
+    readings = [
+        _labels(grid, [above[line] for line in sorted(above)[-6:]], width, filled)
+        for above in (rows, rows | comments)
+    ]
+
+    def named(labels: list[list[str]]) -> int:
+        names = [labels[k][0] for k in filled if labels[k][0] and not _is_value(grid, labels[k][0])]
+        return len(names) - _are_units(names)
+
+    return max(readings, key=named)
 
 
 def _is_value(grid: Grid, cell: Cell) -> bool:

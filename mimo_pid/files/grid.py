@@ -9,8 +9,8 @@ import math
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,7 @@ from .disk import PathLike, read_bytes, read_text
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
 GRID_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".xls", ".xlsb", ".ods", *WORKBOOK_SUFFIXES)
 MAX_CELLS = 20_000_000
+_MAX_COMMENTS = 1000  # lines from the first row, within which a comment may be the heading
 
 Cell = str | float
 """Text without its quotes and outer blanks ("" if empty), or a workbook's number. A date is ISO text."""
@@ -59,8 +60,8 @@ class Grid:
     """The rows that are neither empty nor comments, each without its trailing empty cells.
 
     `lines[k]` is the line of the file, or the row of the sheet, where `rows[k]` starts, counted from 1.
-    `comment` is the comment line just above the first row, split like a row: `numpy.savetxt` puts the
-    header there. Every error starts with the file's name.
+    `comments` holds the comment lines by their numbers, each split like a row, since one may be the header.
+    Every error starts with the file's name.
     """
 
     path: str
@@ -69,7 +70,12 @@ class Grid:
     delimiter: str | None = None
     sheet: str | None = None
     stated_decimal: str | None = None
-    comment: Sequence[str] = ()
+    comments: Mapping[int, Sequence[str]] = field(default_factory=dict)
+
+    @property
+    def comment(self) -> Sequence[str]:
+        """The comment just above the first row, where `numpy.savetxt` puts the header."""
+        return self.comments.get(self.lines[0] - 1, ())
 
     def place(self, row: int, column: int | None = None) -> str:
         """The file and the position of `rows[row][column]`, to start a message."""
@@ -173,7 +179,7 @@ def read_grid(
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
         delimiter = _character("--delimiter", delimiter, _DELIMITERS)
     name, suffix = printable(str(path)), Path(path).suffix.lower()
-    comment: list[str] = []
+    comments: dict[int, list[str]] = {}
     if suffix in (".xls", ".xlsb", ".ods"):
         raise InputError(f"{name}: A {suffix} workbook cannot be read. Save it as .xlsx or .csv.")
     content = read_bytes(path) if suffix in WORKBOOK_SUFFIXES else read_text(path)
@@ -183,10 +189,10 @@ def read_grid(
         elif sheet is not None:
             raise InputError("Only an .xlsx workbook has sheets. Leave out --sheet.")
         else:
-            title, (delimiter, comment, numbered) = None, _text(content, delimiter, mark)
+            title, (delimiter, comments, numbered) = None, _text(content, delimiter, mark)
         if not numbered:
             raise InputError("There are no cells to read. Give a table with one row on each line.")
-    return Grid(name, list(numbered.values()), list(numbered), delimiter, title, mark, comment)
+    return Grid(name, list(numbered.values()), list(numbered), delimiter, title, mark, comments)
 
 
 def _character(option: str, value: str, known: dict[str, str]) -> str:
@@ -207,7 +213,9 @@ def _filled(rows: Iterable[tuple[int, list[Any]]]) -> dict[int, list[Cell]]:
     return kept
 
 
-def _text(text: str, delimiter: str | None, mark: str | None) -> tuple[str, list[str], dict[int, list[Cell]]]:
+def _text(
+    text: str, delimiter: str | None, mark: str | None
+) -> tuple[str, dict[int, list[str]], dict[int, list[Cell]]]:
     lines, comments = text.split("\n"), {}
     if stated := re.fullmatch(r'"?sep=([^"])"?[,;\s]*', lines[0], re.IGNORECASE):
         delimiter, lines[0] = delimiter or stated[1], ""
@@ -216,8 +224,9 @@ def _text(text: str, delimiter: str | None, mark: str | None) -> tuple[str, list
             comments[k + 1], lines[k] = line[start.end() :], ""
     delimiter = delimiter or _sniff([line for line in lines if line.strip()], mark)
     rows = _filled(_split(lines, delimiter))
-    above = comments.get(next(iter(rows), 0) - 1, "")
-    return delimiter, next(_split([above], delimiter, strict=False))[1], rows
+    first = next(iter(rows), 0)
+    near = [line for line in comments if abs(line - first) <= _MAX_COMMENTS]
+    return delimiter, {k: next(_split([comments[k]], delimiter, strict=False))[1] for k in near}, rows
 
 
 def _split(lines: Sequence[str], delimiter: str, strict: bool = True) -> Iterator[tuple[int, list[str]]]:

@@ -10,17 +10,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from ..errors import InputError, choice, located, suggestion
 from ..models.arrays import Array, as_vector
 from .clock import SECONDS, stamp_seconds, time_unit_in
 from .columns import Columns, read_columns
 from .disk import is_file
+from .faults import coded, packed_clock, spikes, stuck
 
 FEWEST_ROWS = 10
 
 _TIME = re.compile(r"time|\bt\b|date|zeit|temps\b|tiempo|elapsed|^(?:sec(?:ond)?|min(?:ute)?|hour)s?$")
+_SWITCH = {"on": 1.0, "off": 0.0, "true": 1.0, "false": 0.0}
 _ROLES = {
     "setpoints": re.compile(r"set ?point|\b(?:t?sp|ref|reference|sollwert)\b"),
     "inputs": re.compile(r"\b(?:u|mv|op|input|valve|heater|controller output)\b"),
@@ -86,6 +87,10 @@ def read_log(
         rows, dropped = _order(table, t, np.hstack([u, y]), warnings)
         t, u, y = t[rows], u[rows], y[rows]
         t = t if origin else t - t[0]
+        for k, column in zip(driving + roles["outputs"], [*u.T, *y.T], strict=True):
+            if len(codes := coded(column)):
+                warnings.append(f"{table.title(k)}: took {column[codes[0]]:g} as the code of a bad cell.")
+                column[codes] = np.nan
         measured = np.isfinite(y).any(axis=1)
         dropped["no output is a number"] = int((~measured).sum())
         for k, column in zip(driving + roles["outputs"], [*u.T, *y.T], strict=True):
@@ -93,12 +98,18 @@ def read_log(
                 mend = "the value before is held" if k in driving else "left out of its fit"
                 warnings.append(f"{table.title(k)} has {_count(bad, 'bad or empty cell')}: {mend}.")
         for k, column in zip(roles["outputs"], y.T, strict=True):
-            if len(spikes := _spikes(column)):
+            if len(leaps := spikes(column)):
                 warnings.append(
-                    f"{table.title(k)} has {_count(len(spikes), 'spike')}, first {column[spikes[0]]:g} "
-                    f"at the time {t[spikes[0]]:g}: left out of its fit."
+                    f"{table.title(k)} has {_count(len(leaps), 'spike')}, first {column[leaps[0]]:g} "
+                    f"at the time {t[leaps[0]]:g}: left out of its fit."
                 )
-                column[spikes] = np.nan
+                column[leaps] = np.nan
+            if len(flat := stuck(column)):
+                warnings.append(
+                    f"{table.title(k)} is exactly {column[flat[0]]:g} in {_count(len(flat), 'row')}, "
+                    f"first at the time {t[flat[0]]:g}, far from its other values. "
+                    "If the sensor failed, empty those cells."
+                )
         u = np.column_stack([_filled(column) for column in u.T])
         inside = (t >= (-np.inf if start is None else start)) & (t <= (np.inf if end is None else end))
         if not inside.any():
@@ -146,6 +157,8 @@ def _names(table: Columns, roles: dict[str, list[int]]) -> dict[str, list[str]]:
 def _values(table: Columns, k: int) -> Array:
     values = table.numbers(k)
     if np.isnan(values).all():
+        values = np.array([_SWITCH.get(str(cell).casefold(), np.nan) for cell in table.cells(k)])
+    if np.isnan(values).all():
         raise InputError(
             f"{table.title(k)} holds no numbers: it starts with '{str(table.cells(k)[0])[:40]}'. "
             "Choose another column, or write its cells as plain numbers or as 2024-03-01 13:05:00."
@@ -159,21 +172,6 @@ def _filled(column: Array) -> Array:
     """Each gap closed by the value before it, or at the start by the first value."""
     good = np.isfinite(column)
     return column[np.maximum.accumulate(np.where(good, np.arange(len(column)), good.argmax()))]
-
-
-def _spikes(column: Array) -> Array:
-    """The rows of the rare samples, such as -9999, that leap far off a signal and straight back."""
-    rows = np.flatnonzero(np.isfinite(column))
-    if len(rows) < 30:
-        return rows[:0]
-    smooth = median_filter(column[rows], 7, mode="mirror")
-    off = abs(column[rows] - smooth)
-    far = off > max(0.5 * np.ptp(smooth), 10 * np.quantile(abs(np.diff(column[rows])), 0.9))
-    leaps, rest = np.flatnonzero(far), np.flatnonzero(~far)
-    if len(leaps) > max(1, len(rows) // 30) or not np.ptp(smooth):
-        return rows[:0]
-    following = rest[np.minimum(np.searchsorted(rest, leaps), len(rest) - 1)]
-    return rows[leaps[off[following] < 0.2 * off[leaps]]]  # a real response dies away gradually
 
 
 def _roles(table: Columns, given: dict[str, Any], timed: bool, notes: list[str]) -> dict[str, list[int]]:
@@ -318,6 +316,11 @@ def _time(
         own = next(filter(None, map(time_unit_in, table.labels[ks[0]])), "")
         middle, step = np.nanmedian(t), abs(np.nanmedian(np.diff(_filled(t))))
         relative = not 1e9 < middle < 4e9 and not 1e12 < middle < 4e12
+        if packed_clock(t):
+            raise InputError(
+                f"{table.title(ks[0])} seems to hold times of day without colons, as it leaps at every 60. "
+                "Write them as 13:05:00, or give the interval between rows with --sample-time."
+            )
         if not own and not relative:
             own, unit = "s" if middle < 4e9 else "ms", unit or "s"
             notes.append(f"Read {table.title(ks[0])} as Unix time.")

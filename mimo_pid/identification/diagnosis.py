@@ -13,6 +13,7 @@ from .shapes import Shape, Term
 from .signals import Held
 
 _COLLINEAR = 0.02  # the share of an input's variance that the others leave unexplained
+_LEAD = 5  # samples before a step in which an early response is looked for
 _LOOSE = 0.25  # a relative standard error
 
 
@@ -59,6 +60,11 @@ def element_doubts(fit: Fit, j: int) -> Iterator[str]:
             f"its effect is weak beside the noise and the other inputs: the standard error of the {name} is "
             f"{size}. Move this input further, and alone"
         )
+    elif _start_hidden(fit):
+        yield (
+            "the output is still moving from before the log, and that cannot be told from this input's "
+            "effect, so even its sign is in doubt. Log from a steady state"
+        )
     elif delay_error > _LOOSE * (term.lag + term.delay) + channel.step:
         yield f"the delay is in doubt, with a standard error of {number(delay_error, 2)}. Use larger steps"
     if len(term.x) and max(term.lag, np.sqrt(abs(np.r_[0.0, term.den][-3]))) < channel.step / 2:
@@ -66,9 +72,32 @@ def element_doubts(fit: Fit, j: int) -> Iterator[str]:
             "the lag is shorter than the sampling can show. Sample faster; in a closed loop move the set "
             "point, or the fit finds the controller and not the plant"
         )
+    if _anticipates(fit, j):
+        yield "the output moves before the input does. Check that both columns are on the same clock"
     low, high = channel.delays[j]
     if low < high and (term.delay >= high or 0 < term.delay <= low):
         yield f"the delay has run to its bound of {number(term.delay, 3)}. Widen --delay-range"
+
+
+def _start_hidden(fit: Fit) -> bool:
+    """Whether a fitted initial state lasts for much of a record of few steps, and is hardly seen alone."""
+    channel, inputs = fit.channel, [fit.channel.inputs[j] for j in fit.used]
+    if fit.settled or (fit.white and not channel.drift) or max(len(u.times) for u in inputs) > 4:
+        return False
+    rate = min(abs(np.roots(term.den)).min() for term in fit.used.values())
+    return bool(rate * channel.span < 5 and min(u.times[0] for u in inputs) < channel.span / 4)
+
+
+def _anticipates(fit: Fit, j: int) -> bool:
+    """Whether the misfit sets off in the direction of the response just before the steps of input `j`."""
+    channel, u = fit.channel, fit.channel.inputs[j]
+    last = np.searchsorted(channel.t, u.times, "right") - 1
+    usable = last >= _LEAD
+    if fit.used[j].delay > channel.step or not 0 < usable.sum() < len(channel.t) / (4 * _LEAD):
+        return False
+    rises = fit.residual[_LEAD:] - fit.residual[:-_LEAD]
+    ahead = np.median(rises[last[usable] - _LEAD] * np.sign(u.sizes[usable] * fit.linear[j][0]))
+    return bool(ahead > max(8 * np.median(abs(rises)), 0.02 * np.ptp(channel.y)))
 
 
 def zero_doubts(fit: Fit, j: int) -> Iterator[str]:

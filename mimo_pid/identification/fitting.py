@@ -220,8 +220,23 @@ class Fit:
         errors, at, linear = {}, 0, len(slopes)
         for j, term in self.used.items():
             end = at + len(term.x)
-            rows = (root[linear], term.shape.lag_terms(term.x) @ root[at:end], self._unit(term) * root[end])
+            step = self.channel.step
+            jumps = abs(np.roots(term.den)).max() * step > 2 and term.shape.order == term.shape.zeros + 1
+            parts = _slow_lag_terms(term, step) if jumps else term.shape.lag_terms(term.x)
+            rows = (root[linear], parts @ root[at:end], self._unit(term) * root[end])
             gain, lag, delay = (float(np.sqrt(variance * row @ row)) for row in rows)
+            if jumps:  # the slopes cannot place a jump between two samples, but those samples bracket it
+                lag, delay = lag + step / 2, min(delay, step)
             errors[j] = (gain, lag, delay)
             at, linear = end + 1, linear + len(self.blocks[j])
         return errors
+
+
+def _slow_lag_terms(term: Term, step: float) -> Array:
+    """The derivative by each parameter of the sum of the time constants that outlast half a `step`."""
+
+    def total(x: Array) -> float:
+        poles = np.roots(term.shape.denominator(x))
+        return float(abs((1 / poles[(poles != 0) & (abs(poles) * step <= 2)]).real).sum())
+
+    return np.array([total(term.x + _NUDGE * e) - total(term.x) for e in np.eye(len(term.x))]) / _NUDGE

@@ -18,7 +18,7 @@ from .diagnosis import collinear, creeping, disturbed, element_doubts, listed, l
 from .experiment import Experiment
 from .fitting import EXACT, Channel, Fit
 from .methods import METHODS, Settings, book_starts, estimate
-from .records import channels, delay_ranges, through_controller, with_load_steps
+from .records import channels, delay_ranges, same_row, through_controller, with_load_steps
 from .result import Comparison, Estimate, Identification
 from .search import Choices, OutOfTime, Search
 from .shapes import PROCESSES, Shape
@@ -275,6 +275,12 @@ def _result(log: Log, other: Log | None, rows: list[_Row], method: str, began: f
         warnings += _output_warnings(name, row, fit, log)
         if not row.settled:
             notes.append(f"{name} does not start at rest, so its initial state was fitted.")
+    for i, name in enumerate(log.outputs):
+        if early := [sources[j] for j in same_row(log, i)]:
+            warnings.append(
+                f"{name} jumps in the same row as {listed(early)}, so the steps are taken to come just after "
+                f"the row before. The delay may be too long by up to {log.step:.3g}."
+            )
     if other:
         comparisons.append(_compared("Validation data and model", other, rows, [False] * len(rows)))
         warnings += [f"{other.name}: {text}" for text in other.warnings]

@@ -51,6 +51,20 @@ def endless(fit: Fit, j: int) -> bool:
     return not rate or bool(rate * (1 + 2 * fit.errors[j][1] / term.lag) * fit.channel.span < 1 / 3)
 
 
+def unheld(fit: Fit) -> bool:
+    """Whether an unstable mode is too fast for its input to have held it.
+
+    Simulated backward, such a mode only lets the output run ahead of the input, as where two clocks differ.
+    """
+    channel = fit.channel
+    for j, term in fit.used.items():
+        if term.shape.process == "unstable":
+            rest = np.median(np.diff(np.r_[channel.inputs[j].times, channel.span]))
+            if term.lag < max(channel.step / 2, rest / 15):
+                return True
+    return False
+
+
 def ornate(fit: Fit) -> bool:
     """Whether a term has a zero or a third pole although even its gain is in doubt."""
     rich = [j for j, term in fit.used.items() if term.shape.order + term.shape.zeros > 2]

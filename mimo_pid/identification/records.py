@@ -91,8 +91,37 @@ def delay_ranges(value: Any, log: Log) -> Array:
 def channels(log: Log, ranges: Array, drift: int) -> list[Channel]:
     """A channel for each output, over its good samples."""
     held = [Held.of(log.time, column, before) for column, before in zip(log.u.T, log.before, strict=True)]
-    span, step = float(log.time[-1]), log.step
-    return [
-        Channel(log.time[np.isfinite(y)], y[np.isfinite(y)], held, span, step, own, drift)
-        for y, own in zip(log.y.T, ranges, strict=True)
-    ]
+    span, step, found = float(log.time[-1]), log.step, []
+    for i, (y, own) in enumerate(zip(log.y.T, ranges, strict=True)):
+        inputs, t, good = list(held), log.time.copy(), np.isfinite(y)
+        for j in same_row(log, i):
+            rows = np.searchsorted(log.time, held[j].times)
+            inputs[j] = replace(held[j], times=log.time[np.maximum(rows - 1, 0)])
+            twins = np.flatnonzero((np.diff(log.time) == 0) & np.isin(log.time[1:], held[j].times))
+            t[twins] = log.time[np.maximum(twins - 1, 0)]  # the values before a step, logged at its time
+        found.append(Channel(t[good], y[good], inputs, span, step, own, drift))
+    return found
+
+
+def same_row(log: Log, i: int) -> list[int]:
+    """The inputs whose steps already show in output `i` in their own rows.
+
+    They moved at some time after the row before. No lag could follow them from their own rows, and the fit
+    would turn to an unstable pole, which can run ahead of its input.
+    """
+    y, moves = log.y[:, i], np.diff(log.u, axis=0)[1:]
+    rises = np.diff(y)
+    bends = np.diff(rises)
+    known, moved = np.isfinite(bends), moves.any(axis=1)
+    calm = bends[known & ~moved & ~np.r_[False, moved[:-1]]]
+    found = []
+    for j, sizes in enumerate(moves.T):
+        at = known & (sizes != 0)
+        if not at.any() or len(calm) < max(5, at.sum()):  # feedback passes the output's noise to the input
+            continue
+        at &= abs(sizes) >= 0.5 * abs(sizes[at]).max()
+        least = max(4 * calm.std(), 0.01 * (np.nanmax(y) - np.nanmin(y)))
+        leaps = [np.median(x[at] * np.sign(sizes[at])) for x in (bends, rises[1:])]
+        if min(leaps) > least or max(leaps) < -least:
+            found.append(j)
+    return found

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .fitting import EXACT, Channel, Fit, Terms
-from .plausibility import endless, ornate, shortened, tamed, unsteady
+from .plausibility import endless, ornate, shortened, tamed, unheld, unsteady
 from .scan import flexible, scan, time_constants
 from .shapes import Shape, Term
 
@@ -157,6 +157,8 @@ class Search:
         growth = [term.lag for term in fit.used.values() if term.shape.process == "unstable"]
         if not self.choices.process and max(growth, default=0.0) > self.channel.span / 2:
             return False  # so slow a growth cannot be told from a drift
+        if not self.choices.process and unheld(fit):
+            return False
         poor = self.at_rest > 0.02 * self.channel.spread
         return fit.settled or fit.cost < (0.25 if poor else 0.02) * self.at_rest or unsteady(fit)
 

@@ -250,3 +250,41 @@ def test_reduction_keeps_the_gain_and_improves_with_order():
     first, second = (distance(reduce_order(true, n), true, np.linspace(0, 0.72, 30)) for n in (1, 2))
     assert reduce_order(true).response(0) == pytest.approx(3)
     assert second < 0.1 < first < 0.35
+
+
+def test_an_output_that_jumps_in_the_row_of_its_input():
+    # (20 s + 2) / (30 s + 1) = 2/3 + (4/3) / (30 s + 1)
+    y = 2 / 3 * PULSE + pulse_response(4 / 3, 30.0, 0.0) + noise(0.02)
+    result = mp.identify({"t": T, "u": PULSE, "y": y})
+    found = result.plant.model[0][0]
+    assert (found.poles.real < 0).all()
+    s = 1j * np.array([0, 0.03, 0.1])
+    ratio = found.response(s) * (30 * s + 1) / (20 * s + 2)
+    assert abs(ratio) == pytest.approx(1, abs=0.02)
+    assert (-np.angle(ratio) <= s.imag).all()  # late by at most a sample
+    assert len(result.warnings) == 1 and "same row" in result.warnings[0]
+
+
+@pytest.mark.parametrize("repeated", [False, True])
+def test_a_static_gain(repeated):
+    t, u = T, PULSE
+    if repeated:  # the logger writes the values before and after each step
+        t, u = np.insert(T, [40, 220], [40, 220]), np.insert(PULSE, [40, 220], [0, 1])
+    result = mp.identify({"t": t, "u": u, "y": 1.5 * u + noise(0.01, count=len(t))})
+    (found,) = result.estimates
+    assert found.gain == pytest.approx(1.5, rel=0.01) and found.lag + found.delay < 1
+    assert result.fit[0] > 98 and found.delay_error <= 1
+
+
+def test_an_output_whose_clock_runs_ahead():
+    result = mp.identify({"t": T, "u": PULSE, "y": pulse_response(2.0, 8.0, -4.0) + noise(0.01)})
+    assert "unstable" not in result.estimates[0].form
+    assert any("same clock" in text for text in result.warnings)
+
+
+def test_a_measured_log_cut_while_it_moves(shared_data):
+    # Each heater warms both sensors, and nothing integrates.
+    log = shared_data / "tclab" / "tclab_mimo_steps.txt"
+    result = mp.identify(log, inputs="2,3", outputs="5", start=120, end=480)
+    assert all(x.gain > 0 and "integrating" not in x.form for x in result.estimates if x.determined)
+    assert result.fit[0] > 90

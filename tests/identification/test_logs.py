@@ -41,7 +41,6 @@ def assert_clean(log):
     st.booleans(),
 )
 def test_every_layout_gives_the_clean_log(tmp_path_factory, marks, encoding, title, head, newest_first):
-    title = [] if head == ["# " + HEAD] else title  # a comment counts as the heading only at the top
     rows = [*title, *head, *lines()[:: -1 if newest_first else 1]]
     path = tmp_path_factory.mktemp("log") / "log.txt"
     path.write_text("\r\n".join(rows).translate({44: marks[0], 46: marks[1]}), encoding=encoding, newline="")
@@ -89,7 +88,7 @@ def test_bad_cells_are_counted(read):
     )
     log = read([HEAD, *rows, rows[-1], "Average,1,2"])
     assert log.dropped == {
-        "the time is missing or unreadable": 2, "an earlier row is the same": 1, "no output is a number": 1
+        "the time is missing or unreadable": 2, "an earlier row is the same": 1, "no output is a number": 2
     }  # fmt: skip
     assert (log.inputs, log.u[:, 0].tolist()) == (["Steam"], U[1:].tolist())
     assert np.flatnonzero(np.isnan(log.y)).tolist() == [8, 29]
@@ -122,3 +121,56 @@ def test_a_repeated_time_at_a_step(read):
 def test_an_ambiguity_is_named_with_its_option(read, rows, options, words):
     with pytest.raises(InputError, match=rf"log\.csv: .*{words}"):
         read(rows, **options)
+
+
+@pytest.mark.parametrize(
+    "above",
+    [["# Time,Steam,Température", "# s,kg/h,°C"], ["# Time,Steam,Température", "s,kg/h,°C"],
+     ["Reboiler", "# " + HEAD, "# valve in manual"], [HEAD, "# started, valve open, calm"],
+     ["# " + HEAD, "# 0,50,20.5"]],
+)  # fmt: skip
+def test_headings_among_comments(read, above):
+    log = read([*above, *lines()])
+    assert_clean(log)
+    assert (log.inputs, log.outputs, log.time_unit) == (["Steam"], ["Température"], "s")
+
+
+@pytest.mark.parametrize("separator", [",", " "])
+def test_row_names_without_a_heading(read, separator):
+    rows = ['"t","u","y"', *(f'"{k}",{line}' for k, line in enumerate(lines(), 1))]
+    assert_clean(read([row.replace(",", separator) for row in rows], time="t", inputs="u", outputs="y"))
+
+
+@pytest.mark.parametrize("code", [-9999, 999.9, 32767])
+def test_a_code_for_bad_samples_in_an_input_or_a_run_of_rows(code):
+    u, y = U.copy(), Y.copy()
+    u[20], y[25:33] = code, code
+    log = read_log({"t": T, "u": u, "y": y}, inputs="u", outputs="y")
+    assert log.u[:, 0] == pytest.approx(U)
+    assert log.y[:, 0] == pytest.approx(np.where(y == code, np.nan, Y), nan_ok=True)
+
+
+def test_a_step_to_999_is_no_code():
+    u = np.where(U > 50, 999.0, 0.0)
+    assert read_log({"t": T, "u": u, "y": Y}).u[:, 0] == pytest.approx(u)
+
+
+def test_a_sensor_that_drops_out_is_named():
+    log = read_log({"t": T, "u": U, "y": np.where((T >= 900) & (T < 1170), 0, Y)}, inputs="u")
+    assert "exactly 0 in 6 rows, first at the time 900" in log.warnings[0]
+
+
+@pytest.mark.parametrize(
+    "form, seconds", [("%H%M%S", 5), ("%Y%m%d%H%M%S", 10), ("%H%M%S", 120), ("%H%M", 60)]
+)
+def test_times_of_day_without_colons_are_refused(read, form, seconds):
+    times = [datetime.datetime(2024, 3, 4, 13, 45) + datetime.timedelta(0, seconds * k) for k in range(40)]
+    rows = ["time,u,y", *lines([x.strftime(form) for x in times])]
+    with pytest.raises(InputError, match="without colons"):
+        read(rows)
+    assert_clean(read(rows, sample_time=45, inputs="u", outputs="y"))
+
+
+def test_an_input_that_is_on_or_off(read):
+    log = read(["t,u,y"] + [x.replace("62.5", "ON").replace(",50.0", ",Off") for x in lines()], inputs="u")
+    assert log.u[:, 0] == pytest.approx(1.0 * (U > 50))
