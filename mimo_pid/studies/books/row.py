@@ -12,7 +12,7 @@ class Row:
 
     Where the book is wrong, `corrected` is the right value, from a closed form or an independent computation,
     and `note` says why. `goal` is how `computed` should compare with that value, or else with `printed`, within
-    the relative `tolerance`. `known_difference` gives the reason where it is known not to.
+    the relative `tolerance`. `known_difference` says why, where it is known not to.
     """
 
     source: str
