@@ -252,11 +252,20 @@ def _is_signal(table: Columns, k: int) -> bool:
     return not counts and not re.search(r"\b(?:quality|status|index|unnamed)\b", _words(table.names[k]))
 
 
+def _climbs(values: Array) -> bool:
+    """Whether a signal crosses its range only in several steps."""
+    values = _filled(values)
+    return bool(abs(np.diff(values)).max() <= np.ptp(values) / 3)
+
+
 def _jumps(values: Array) -> bool:
     """Whether a signal rests between jumps that are large beside its range, as a test input does."""
     values = _filled(values)
     steps = abs(np.diff(values))
     rests = (steps == 0).mean() > 0.6 or len(np.unique(values)) <= 3
+    hurried = (np.diff(np.flatnonzero(steps)) <= 2).sum() >= 3
+    if hurried and _climbs(values):  # a coarse sensor flickers between neighboring levels
+        return False
     return bool(rests and (steps**2).sum() > 0.12 * steps.sum() * np.ptp(values))
 
 
@@ -264,6 +273,8 @@ def _guess(table: Columns, rest: list[int], wanted: list[str]) -> dict[str, list
     hints = {k: next((r for r, x in _ROLES.items() if x.search(_words(table.names[k]))), "") for k in rest}
     rest = [k for k in rest if hints[k] != "setpoints"]
     inputs = [k for k in rest if hints[k] != "outputs" and _jumps(table.numbers(k))]
+    if inputs == rest and "outputs" in wanted:  # a coarse sensor also rests, but climbs by small steps
+        inputs = [k for k in rest if hints[k] == "inputs" or not _climbs(table.numbers(k))]
     moving = [k for k in rest if k not in inputs]
     hinted = [k for k in moving if hints[k] == "inputs"]
     if hinted and len(hinted) < len(moving) + ("outputs" not in wanted):  # a closed loop moves its inputs

@@ -19,7 +19,7 @@ from ..models import Array, Element, Plant, System, as_vector
 from ..results import NOT_SAVED, Block, Chart, Result, Table, Text, Verdict
 from ..simulation import Step, respond, simulate
 from ..simulation.options import duration, per_signal
-from ..simulation.result import _as_text, _distinct
+from ..simulation.result import cell_text, distinct_names
 from ..simulation.steps import scenarios_of
 from ..simulation.timing import round_number
 from .cycles import Cycle, Ultimate, direction, exact_cycle, measure, obstacle, ultimate
@@ -63,13 +63,13 @@ class Experiment(Result):
             *log.loads,
             *log.outputs,
         ]
-        return dict(zip(_distinct(names), [log.time, *log.u.T, *log.y.T], strict=True))
+        return dict(zip(distinct_names(names), [log.time, *log.u.T, *log.y.T], strict=True))
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the signals as a log that `identify` reads."""
         buffer, columns = io.StringIO(), self.columns
         writer = csv.writer(buffer, lineterminator="\n")
-        writer.writerow(map(_as_text, columns))
+        writer.writerow(map(cell_text, columns))
         writer.writerows([f"{x + 0.0:.10g}" for x in row] for row in zip(*columns.values(), strict=True))
         write_atomic(path, buffer.getvalue())
 

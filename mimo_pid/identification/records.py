@@ -112,7 +112,7 @@ def same_row(log: Log, i: int) -> list[int]:
     y, moves = log.y[:, i], np.diff(log.u, axis=0)[1:]
     rises = np.diff(y)
     bends = np.diff(rises)
-    known, moved = np.isfinite(bends), moves.any(axis=1)
+    known, moved = np.isfinite(bends), np.count_nonzero(moves, axis=1) > 0
     calm = bends[known & ~moved & ~np.r_[False, moved[:-1]]]
     found = []
     for j, sizes in enumerate(moves.T):

@@ -174,3 +174,12 @@ def test_times_of_day_without_colons_are_refused(read, form, seconds):
 def test_an_input_that_is_on_or_off(read):
     log = read(["t,u,y"] + [x.replace("62.5", "ON").replace(",50.0", ",Off") for x in lines()], inputs="u")
     assert log.u[:, 0] == pytest.approx(1.0 * (U > 50))
+
+
+def test_a_coarse_sensor_is_no_input():
+    t = np.arange(200.0)
+    y = -5 * np.expm1(-np.maximum(t - 30, 0) / 40) + 0.1 * np.random.default_rng(0).standard_normal(200)
+    log = read_log({"t": t, "a": 1.0 * (t >= 20), "b": np.round(y), "c": y, "d": t // 40})
+    assert (log.inputs, log.outputs) == (["a", "d"], ["b", "c"])
+    log = read_log({"t": T, "a": U, "b": np.round(Y * 2) / 2})
+    assert (log.inputs, log.outputs) == (["a"], ["b"])

@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from ...errors import InputError
 from ..common import Json, Out, PlantArgument, Report, TimeLimit, answer
-
-
-def _option(flag: str, metavar: str, text: str) -> Any:
-    return typer.Option(flag, metavar=metavar, help=text)
+from ._signals import option
 
 
 def command(
@@ -23,29 +20,29 @@ def command(
         ),
     ] = None,
     method: Annotated[
-        str, _option("--method", "exact|lmi", "The mapping theorem, or polytope LMIs.")
+        str, option("--method", "exact|lmi", "The mapping theorem, or polytope LMIs.")
     ] = "exact",
-    limit: Annotated[float | None, _option("--limit", "NUMBER", "No range goes beyond ± this.")] = None,
+    limit: Annotated[float | None, option("--limit", "NUMBER", "No range goes beyond ± this.")] = None,
     order: Annotated[
-        list[str] | None, _option("--order", "GAINS", "The gains that matter most, such as 'ki[0,0],kp'.")
+        list[str] | None, option("--order", "GAINS", "The gains that matter most, such as 'ki[0,0],kp'.")
     ] = None,
     tie: Annotated[
         list[str] | None,
-        _option("--tie", "GAINS", "Gains that move by one factor: kp, or all. May be repeated."),
+        option("--tie", "GAINS", "Gains that move by one factor: kp, or all. May be repeated."),
     ] = None,
     fixed: Annotated[
         list[str] | None,
-        _option(
+        option(
             "--fixed", "GAINS[=LOW:HIGH]", "Gains that keep their values, or this range. May be repeated."
         ),
     ] = None,
-    terms: Annotated[str, _option("--terms", "p|pi|pd|pid", "The terms of a start that is found.")] = "pi",
-    structure: Annotated[str, _option("--structure", "auto|diagonal|full", "Its free gains.")] = "auto",
+    terms: Annotated[str, option("--terms", "p|pi|pd|pid", "The terms of a start that is found.")] = "pi",
+    structure: Annotated[str, option("--structure", "auto|diagonal|full", "Its free gains.")] = "auto",
     relaxation: Annotated[
-        str, _option("--relaxation", "NAME", "For lmi: auto, extended, coupled, vertex, common or quadratic.")
+        str, option("--relaxation", "NAME", "For lmi: auto, extended, coupled, vertex, common or quadratic.")
     ] = "auto",
     plot: Annotated[
-        str | None, _option("--plot", "GAINS", "The two gains whose stable region the report shows.")
+        str | None, option("--plot", "GAINS", "The two gains whose stable region the report shows.")
     ] = None,
     time_limit: TimeLimit = 120.0,
     as_json: Json = False,
