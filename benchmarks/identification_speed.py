@@ -16,7 +16,7 @@ import numpy as np
 
 import mimo_pid as mp
 
-from .measure import data_folder, in_subprocess, machine, table, timed
+from .measure import data_folder, in_subprocess, table, timed
 
 STEPS = [
     ("reflux", 1, 10),
@@ -162,7 +162,7 @@ def main() -> None:
     print(
         "The records are the Wood-Berry column with offsets and white noise of 10 % of each output's "
         "standard deviation, so the true model's fit is 90 %. First: 2,000 samples of five overlapping "
-        f"steps; the median error over 20 seeds, for the worst element. {machine()}.\n"
+        "steps; the median error over 20 seeds, for the worst element.\n"
     )
     print(_accuracy(), flush=True)
     with tempfile.TemporaryDirectory() as folder:

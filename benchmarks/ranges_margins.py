@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from benchmarks.measure import in_subprocess, machine, table, timed
+from benchmarks.measure import in_subprocess, table, timed
 from mimo_pid import PID, load_controller, load_plant
 from mimo_pid.analysis import loop_margins, stabilizing_ranges
 
@@ -76,7 +76,7 @@ def main() -> None:
         )
     print(
         "## Stabilizing ranges and margins",
-        f"`python -m benchmarks.ranges_margins`, on {machine()}. Each row is one run in a fresh process; "
+        "Each row is one run in a fresh process; "
         "CPU time leaves out imports, and memory includes them. First the four PI gains of Wang et al., "
         "Example 3.6.1, with `--limit 100`:",
         table(["Method", "CPU s", "Speed-up", "Volume of the box, over `lmi`", "Peak MB"], methods),

@@ -9,7 +9,7 @@ import numpy as np
 
 import lmi
 import mimo_pid as mp
-from benchmarks.measure import in_subprocess, machine, table, timed
+from benchmarks.measure import in_subprocess, table, timed
 from mimo_pid.tuning.sync.arrays import model_of
 from synchronization import design_lmi
 
@@ -60,7 +60,7 @@ def main() -> None:
             [3 * circuits, 18 * circuits**2, *design.value, round(design.peak_mb or 0), solve.value, lmi_mb]
         )
     print(
-        f"## Synchronization\n\n`python -m benchmarks.synchronization_size`, on {machine()}. "
+        "## Synchronization\n\n"
         "Each design has `max_gain=50` and is run once; its CPU time includes the proof and the simulation, "
         "but no imports. The first table is Example 8.2, where `book` has no derivative filter and `auto` "
         "holds with and without one.\n"

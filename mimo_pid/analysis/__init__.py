@@ -5,19 +5,19 @@ from .analyze import Analysis, analyze
 from .pair import pair
 from .pair_result import Pairing
 from .pairs import parse_pairing
-from .sampled import DiscretePID, discretize, sampled_stability
 from .robustness.margins import loop_margins
 from .robustness.margins_result import Margins
 from .robustness.ranges import stabilizing_ranges
 from .robustness.ranges_result import Ranges
 from .robustness.uncertainty import RobustStability, robust_stability
+from .sampled import DiscretePID, discretize, sampled_stability
 from .sensitivity import Peaks, sensitivities, sensitivity_chart, sensitivity_peaks
 
 __all__ = [
     "Analysis",
     "DiscretePID",
-    "Pairing",
     "Margins",
+    "Pairing",
     "Peaks",
     "Ranges",
     "RobustStability",
@@ -28,8 +28,8 @@ __all__ = [
     "loop_stability",
     "pair",
     "parse_pairing",
-    "sampled_stability",
     "robust_stability",
+    "sampled_stability",
     "sensitivities",
     "sensitivity_chart",
     "sensitivity_peaks",

@@ -11,6 +11,7 @@ import numpy as np
 from ..files import load_controller, load_plant
 from ..models import PID, Element, Plant, Scaling, choose_scaling, loop_stability
 from ..results import Block, Chart, Result, Table, Text, Verdict
+from .derivative import filter_warnings
 from .sensitivity import LABELS, Peaks, sensitivity_chart, sensitivity_peaks
 
 _UNBOUNDED = Peaks(math.inf, math.inf, math.inf)
@@ -93,9 +94,11 @@ def analyze(
     if verdict.stable:
         found = sensitivity_peaks(G, K, scales, verdict.mesh)
         peaks, frequencies = Peaks(*(x.value for x in found)), Peaks(*(x.frequency for x in found))
-        warnings = _derivative_warnings(G, K, verdict.mesh[-1], time_limit) + _delay_warnings(
-            G, K, time_limit
-        )
+        if K.ideal_kd.any():
+            warnings = [
+                "With an ideal derivative (tf = 0) KS is unbounded: noise reaches the inputs in full."
+            ]
+        warnings += filter_warnings(G, K, time_limit) + _delay_warnings(G, K, time_limit)
         warnings += [
             f"The delays ripple {label} too densely to search in full at high frequency. Its peak there "
             + (f"is at most {peak.upper:.4g}." if peak.upper < 1e100 else "may be higher.")
@@ -126,30 +129,3 @@ def _delay_warnings(plant: Plant, K: PID, time_limit: float) -> list[str]:
         "The loop is stable only while equal delays stay exactly equal: the smallest difference makes it "
         "unstable. Lower the gain at high frequency, unless they are one and the same dead time."
     ]
-
-
-def _derivative_warnings(plant: Plant, K: PID, top: float, time_limit: float) -> list[str]:
-    """No real controller has an ideal derivative, so try the loop with filters."""
-    ideal = K.ideal_kd != 0
-    if not ideal.any():
-        return []
-
-    def survives(tf: Any) -> bool | None:
-        return loop_stability(plant, PID(K.kp, K.ki, K.kd, np.where(ideal, tf, K.tf)), time_limit).stable
-
-    tiny = 1e-3 / max(top, plant.rates[-1])
-    usual = np.divide(np.abs(K.kd), 10 * np.abs(K.kp), out=np.full(K.shape, tiny), where=K.kp != 0)
-    warnings = ["With an ideal derivative (tf = 0) KS is unbounded, so noise reaches the inputs in full."]
-    with_tiny = survives(tiny)
-    if with_tiny is False:
-        warnings.append(
-            f"The loop is stable only with an ideal derivative: even a filter of tf = {tiny:.2g} makes it "
-            "unstable. Do not use these gains on a real controller."
-        )
-    elif with_tiny is None:
-        warnings.append("The loop is proved stable only with an ideal derivative. Check it with the real tf.")
-    elif survives(usual) is False:
-        warnings.append(
-            "The loop needs a nearly ideal derivative: the usual filter tf = |Td|/10 makes it unstable."
-        )
-    return warnings

@@ -138,6 +138,3 @@ def distinct_names(names: Sequence[str]) -> list[str]:
             name += "_"
         result.append(name)
     return result
-
-
-_as_text, _distinct = cell_text, distinct_names

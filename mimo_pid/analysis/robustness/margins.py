@@ -17,13 +17,13 @@ from margins.sweep import Sweep
 
 from ...errors import choice
 from ...models import PID, Plant, System, loop_stability
+from ..derivative import filter_warnings
 from .margins_result import Interval, LoopsOff, Margins, loose_bounds
 from .shared import (
     PADE_ORDER,
     STATUS,
     cut_loop,
     deadline_after,
-    ideal_only_warning,
     lmi_refusals,
     load_loop,
     transposed,
@@ -88,7 +88,7 @@ def loop_margins(
             bounds |= common
     except KeyboardInterrupt:
         return dataclasses.replace(result, status="interrupted")
-    warnings = ideal_only_warning(G, K) + loose_bounds(bounds, names)
+    warnings = filter_warnings(G, K) + loose_bounds(bounds, names)
     if "common_gain" in bounds:
         found |= {key: bounds[key].lower for key in ("common_phase", "common_delay", "common_disk")}
         found["common_gain"] = Interval(1 / bounds["common_gain"].lower, bounds["common_gain"].lower)

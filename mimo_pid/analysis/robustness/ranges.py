@@ -18,9 +18,10 @@ from margins.sweep import Sweep
 from ...errors import InputError, choice, located
 from ...files import load_controller, load_plant
 from ...models import PID, Array, Plant, check_fit, loop_stability
+from ..derivative import filter_warnings
 from .gains import TERMS, Gain, StaticForm, gains_of, label, select, static_form, value_of
 from .ranges_result import Face, GainRange, Ranges
-from .shared import PADE_ORDER, STATUS, deadline_after, ideal_only_warning, lmi_refusals
+from .shared import PADE_ORDER, STATUS, deadline_after, lmi_refusals
 from .start import stabilizing_start
 
 Names = str | Sequence[str]
@@ -123,7 +124,7 @@ def stabilizing_ranges(
         cause = "is not stable throughout" if box.status == "infeasible" else "was not proved stable in"
         return dataclasses.replace(result, status=box.status, reason=f"the loop {cause} the fixed ranges")
 
-    warnings = ideal_only_warning(G, K)
+    warnings = filter_warnings(G, K)
     if singular:
         warnings.append("ki is singular, so any change in it would add an integrator. Its entries are fixed.")
     if len(moving) > MAX_CORNERED:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...files import load_controller, load_plant
-from ...models import PID, Array, Plant, System, check_fit, loop_gain, loop_stability
+from ...models import PID, Array, Plant, System, check_fit, loop_gain
 
 STATUS = {True: "stable", False: "unstable", None: "unknown"}
 PADE_ORDER = 2  # for the LMIs, whose work grows as the sixth power of the number of states
@@ -49,19 +49,6 @@ def cut_loop(G: Plant, K: PID | System, at: str) -> System:
             f"An ideal derivative makes the loop improper when it is cut at the plant's {at}. Give it a "
             "filter (tf > 0), or cut the loop at the other side."
         ) from None
-
-
-def ideal_only_warning(G: Plant, K: PID | System) -> list[str]:
-    """A warning if a stable loop with an ideal derivative is not stable with the fastest of filters."""
-    if isinstance(K, System) or not K.ideal_kd.any():
-        return []
-    tiny = 1e-3 / max(loop_stability(G, K).mesh[-1], G.rates[-1])
-    if loop_stability(G, PID(K.kp, K.ki, K.kd, np.where(K.tf == 0, tiny, K.tf)), 5.0).stable is not False:
-        return []
-    return [
-        f"This holds only with an ideal derivative: even a filter of tf = {tiny:.2g} makes the loop "
-        "unstable. Do not use these gains on a real controller."
-    ]
 
 
 @contextmanager

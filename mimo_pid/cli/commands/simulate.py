@@ -9,8 +9,6 @@ from ...results import Result
 from ..common import ControllerArgument, Json, Out, PlantArgument, Report, answer
 from ._signals import Texts, option, parse_by_signal
 
-_option, _by_signal = option, parse_by_signal
-
 
 def command(
     plant: PlantArgument,

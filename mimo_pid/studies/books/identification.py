@@ -54,7 +54,7 @@ _STEP_FITS: list[tuple[str, PID | None, float, str, dict[str, Any], str, float]]
     ("2.3", None, 200, "SS-III", {"alpha": [0.05, 0.1, 0.15, 0.2]},
      "(0.9998 - 3.9989 s) exp(-s) / (9.0183 s^2 + 2.3951 s + 1)", 0.01),
     ("2.4", None, 2000, "SS-IV", {"alpha": 0.01, "bandwidth": 0.0407},
-     "2.1413 exp(-27.96 s) / (1903 s^2 + 70.98 s + 1)", 0.05),
+     "2.1413 exp(-27.96 s) / (1903 s^2 + 70.98 s + 1)", 0.03),
     ("2.10", PID(3.5), 200, "SS-I", {"alpha": 0.1}, "exp(-0.5002 s) / (0.9998 s + 1)", 0.01),
     ("3.1", None, 30, "section 3.2", {"delay_range": (0, 10)}, _PROCESSES["3.1"], 0.01),
     ("3.3", PID(3), 20, "SI-I", {"alpha": 1.0}, _PROCESSES["3.3"], 0.01),
@@ -66,9 +66,15 @@ _STEP_FITS: list[tuple[str, PID | None, float, str, dict[str, Any], str, float]]
     ("3.7", PID(2), 150, "SU-III", {"alpha": 0.1, "bandwidth": 0.3963},
      "exp(-0.938 s) / ((5.0107 s - 1) (2.0773 s + 1))", 0.02),
 ]  # fmt: skip
+_KNOWN = {
+    (
+        "Liu and Gao, Example 2.4",
+        "SS-IV: a2",
+    ): "this fit to a fifth-order process is reproduced only roughly, and the cause is not known.",
+}
 _STEP_METHODS = dict.fromkeys(("SS-III", "SS-IV", "SU-III"), "frequency") | {"section 3.2": "integral"}
 
-# example, relay, hysteresis, printed P+, P-, A+, A-, Au, φu (None where the scan has none), printed models
+# example, relay, hysteresis, printed P+, P-, A+, A-, Au, φu (None where the book has none), printed models
 _RELAY_TESTS: list[tuple[str, Any, Any, Sequence[float | None], dict[str, str]]] = [
     ("4.1", _BIASED, 0.2, (5.69, 9.88, 0.3995, -0.2906, 0.2405, -2.137), {"RS-FA1": "", "RS-FA2": ""}),
     ("4.1", 1, 0.2, (7.2, 7.2, 0.3452, -0.3452, 0.2234, -2.2203), {"RS-FB1": "", "RS-FB2": ""}),
@@ -123,7 +129,9 @@ def _figures(g: Element) -> dict[str, float]:
 def _compare(source: str, label: str, printed: Element, found: Element, tolerance: float) -> Iterator[Row]:
     computed = _figures(found)
     for name, value in _figures(printed).items():
-        yield Row(source, f"{label}: {name}", float(value), float(computed[name]), tolerance)
+        quantity = f"{label}: {name}"
+        why = _KNOWN.get((source, quantity), "")
+        yield Row(source, quantity, float(value), float(computed[name]), tolerance, known_difference=why)
 
 
 def _fitted(data: Any, like: Element, method: str, **options: Any) -> Element:

@@ -11,8 +11,8 @@ class Row:
     """`source` is such as "Wang et al., Example 2.1".
 
     Where the book is wrong, `corrected` is the right value, from a closed form or an independent computation,
-    and `note` says why. `goal` is how `computed` should compare with that value, or else with `printed`, within
-    the relative `tolerance`. `known_difference` says why, where it is known not to.
+    and `note` says why. `goal` is how `computed` should compare with that value, or else with `printed`,
+    within the relative `tolerance`. `known_difference` says why, where it is known not to.
     """
 
     source: str

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...models import PID, Array, Plant, loop_stability
+from ...analysis.derivative import filter_warnings
+from ...models import PID, Array, Plant
 from .formulation import Formulation
 
 
@@ -36,13 +37,7 @@ def remarks(plant: Plant, formulation: Formulation, K: PID, poles: Array) -> lis
             "There are more integrated outputs than inputs, so integral action brings ki·(r - y) to zero, "
             "but not every error."
         )
-    if K.ideal_kd.any():
-        tiny = 1e-4 / fastest
-        if loop_stability(plant, PID(K.kp, K.ki, K.kd, tiny), 1.0).stable is False:
-            found.append(
-                f"The loop is stable only with an ideal derivative: even a filter of tf = {tiny:.2g} makes "
-                "it unstable. Synthesize again with tf > 0."
-            )
+    found += filter_warnings(plant, K, time_limit=1.0)
     if not K.ideal_kd.any() and (gain := instantaneous_gain(plant, K)) >= 1:
         found.append(
             f"The inputs reach the outputs at once, and the loop's gain stays at {gain:.3g} at the highest "
