@@ -43,12 +43,14 @@ def main() -> None:
     mp.run_study(
         {"task": "design", "plant": "wood_berry"}
     )  # so that neither run pays for this process's imports
-    one, two = (timed(mp.run_study, DESIGNS, workers=workers) for workers in (1, 2))
-    first, second = (run.value.table.drop(columns=list(TIMES)) for run in (one, two))
-    speed = [
-        [workers, len(first), run.value.failed, run.seconds, one.seconds / run.seconds]
-        for workers, run in ((1, one), (2, two))
-    ]
+    speed, tables = [], []
+    for trial in (1, 2, 3):
+        one, two = (timed(mp.run_study, DESIGNS, workers=workers) for workers in (1, 2))
+        work = [run.value.table["seconds"].sum() for run in (one, two)]
+        tables += [run.value.table.drop(columns=list(TIMES)) for run in (one, two)]
+        busy = f"{work[1] / (2 * two.seconds):.0%}"
+        speed.append([trial, one.seconds, two.seconds, one.seconds / two.seconds, busy, work[1] / work[0]])
+    same = all(other.equals(tables[0]) for other in tables) and not one.value.failed
     memory = []
     for count in (100, 1000):
         print(f"{count} cases", file=sys.stderr, flush=True)
@@ -56,10 +58,12 @@ def main() -> None:
         memory.append([count, run.value[1], run.peak_mb, run.value[0], run.value[2]])
     print(f"""## Design studies
 
-A grid of designs by `run_study` on local processes; the wall time includes starting the workers. Apart from
-their times, the two tables are {"identical" if first.equals(second) else "DIFFERENT"}.
+A grid of {len(tables[0])} designs by `run_study` on local processes, three times over; the wall time includes
+starting the workers. Apart from their times, the tables are {"identical" if same else "DIFFERENT"}. "Busy" is
+the share of the two workers' time spent inside cases. "Slowdown" is how much longer the same cases take when both
+cores run, which is the machine's doing.
 
-{table(["Workers", "Cases", "Failed", "Seconds", "Speed-up"], speed)}
+{table(["Trial", "One worker, s", "Two workers, s", "Speed-up", "Busy", "Slowdown"], speed)}
 
 Resident memory in a study of analyses on one worker: the runner's peak, and the worker's largest after a
 case. The last column is a second run, which finds every case in the store.
