@@ -60,8 +60,8 @@ def main() -> None:
 
 A grid of {len(tables[0])} designs by `run_study` on local processes, three times over; the wall time includes
 starting the workers. Apart from their times, the tables are {"identical" if same else "DIFFERENT"}. "Busy" is
-the share of the two workers' time spent inside cases. "Slowdown" is how much longer the same cases take when both
-cores run, which is the machine's doing.
+the share of the two workers' time spent inside cases. "Slowdown" is how much longer the same cases take
+when both cores run, which is the machine's doing.
 
 {table(["Trial", "One worker, s", "Two workers, s", "Speed-up", "Busy", "Slowdown"], speed)}
 
