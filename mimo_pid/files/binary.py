@@ -47,7 +47,7 @@ def decode_binary(content: bytes, suffix: str) -> dict[str, Any]:
 
 def encode_binary(data: dict[str, Any], suffix: str) -> bytes:
     """The keys of a plant or controller file as an archive."""
-    variables = {}
+    variables: dict[str, Any] = {}
     for key, value in data.items():
         if isinstance(value, dict) and suffix == ".npz":  # which has no nested tables
             variables |= {f"{key}.{name}": np.array(item) for name, item in value.items()}

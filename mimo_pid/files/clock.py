@@ -108,7 +108,7 @@ def _with_dates(clock: Array, dates: list[str | None], time_format: str | None) 
         readings.append(86400 * (known - min(known[np.isfinite(known)], default=0)) + clock)
     fewest = min(np.isnan(x).sum() for x in readings)
     readings = [x for x in readings if np.isnan(x).sum() == fewest]
-    if len(readings) == 1 or fewest == len(clock) or np.array_equal(*readings, equal_nan=True):
+    if len(readings) == 1 or fewest == len(clock) or np.array_equal(readings[0], readings[1], equal_nan=True):
         return readings[0]
     leaps = [np.nanmax(abs(np.diff(x))) for x in readings]
     if min(leaps) < 86400 < max(leaps) / 20:

@@ -59,7 +59,7 @@ def _one_input() -> Iterator[Row]:
     yield Row(_source("8.3"), "load ISE", 0.3098, ise, note="It needs τF = 0.01, not the printed 0.04.")
 
     G = factored(load_plant(_plant("8.2")))[0][0]
-    eta = 19.4, 5 * 19.4 + 25 * (0.2 * 3.6 - 1) ** 4 / np.e - 25
+    eta = 19.4, 5 * 19.4 + 25 * (0.2 * 3.6 - 1) ** 4 * np.exp(-1) - 25
     yield from _each("8.2", "η2, η1", eta[::-1], target(G, 3.6, [0, -0.2]).polynomials[0])
 
     G = factored(load_plant(_plant("8.4_model")))[0][0]
