@@ -63,14 +63,19 @@ class Loops:
         effort = min(60_000, 2**21 // 2 ** len(family))
         return reach(family, path, limit, tolerance=tolerance, effort=effort, deadline=self.deadline)
 
-    def gain(self, up: bool = True, down: bool = True) -> Margin:
-        """The largest factor by which each loop's gain may be multiplied (`up`) or divided (`down`)."""
+    def gain(self, up: bool = True, down: bool = True, too_much: float = math.inf) -> Margin:
+        """The largest factor by which each loop's gain may be multiplied (`up`) or divided (`down`).
+
+        A factor known to be `too_much` spares the search the ripple of the delays under far higher gains.
+        """
         ones, limit = np.ones(len(self.moving)), (LARGEST_FACTOR if len(self.moving) == 1 else 1e3) - 1
 
         def path(t: Any) -> tuple[Array, Array]:
             return -t / (1 + t) * down * ones, t * up * ones
 
-        return _margin(self._reach(self.family("gain"), path, limit), limit, offset=1.0)
+        return _margin(
+            self._reach(self.family("gain"), path, min(limit, 1.01 * too_much - 1)), limit, offset=1.0
+        )
 
     def phase(self, held: Mapping[int, float] | None = None) -> Margin:
         """The largest angle by which each may lead or lag, while each loop of `held` does so by its angle."""

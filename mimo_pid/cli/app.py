@@ -80,7 +80,8 @@ def _application() -> typer.Typer:
     for module in pkgutil.iter_modules(commands.__path__):
         if not module.name.startswith("_"):
             verb = importlib.import_module(f"{commands.__name__}.{module.name}")
-            app.command(module.name.rstrip("_").replace("_", "-"))(verb.command)
+            summary = verb.command.__doc__.splitlines()[0]  # in full, where the default would cut it short
+            app.command(module.name.rstrip("_").replace("_", "-"), short_help=summary)(verb.command)
     return app
 
 

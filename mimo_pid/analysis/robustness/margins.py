@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
+import math
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -127,7 +128,7 @@ def _by_lmi(
     }
 
 
-def _bounds(loops: Loops) -> dict[str, Margin]:
+def _bounds(loops: Loops, too_much_gain: float = math.inf) -> dict[str, Margin]:
     """The margins of these loops moving at once. A search that is cut short falls back on the disk margin."""
     disk, phase = disk_margin(loops.sweep, loops.moving, loops.deadline), loops.phase()
     least_gain, least_phase, least_delay = implied_margins(loops.sweep, disk.lower)
@@ -138,7 +139,7 @@ def _bounds(loops: Loops) -> dict[str, Margin]:
             "gain_up": (loops.gain(down=False), least_gain),
         }
     else:
-        found["gain"] = loops.gain(), least_gain
+        found["gain"] = loops.gain(too_much=too_much_gain), least_gain
     raised = {key: dataclasses.replace(x, lower=max(x.lower, least)) for key, (x, least) in found.items()}
     return raised | {"disk": disk}
 
@@ -153,7 +154,8 @@ def _all_at_once(sweep: Sweep, single: dict[str, Any], deadline: float) -> dict[
         found = {key: each[0] for key, each in single.items()}
         found["gain"] = min(found["gain_up"], found["gain_down"], key=lambda x: x.lower)
     else:
-        found = _bounds(Loops(sweep, list(range(len(sweep.gain))), deadline))
+        too_much = min(x.upper for x in (*single["gain_up"], *single["gain_down"]))
+        found = _bounds(Loops(sweep, list(range(len(sweep.gain))), deadline), too_much)
     return {f"common_{key}": found[key] for key in ("gain", "phase", "delay", "disk")}
 
 
