@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import difflib
 import os
 import re
 import secrets
@@ -51,8 +52,11 @@ def read_bytes(path: PathLike, limit: int = MAX_BYTES) -> bytes:
 
 def nearest_file(path: PathLike) -> str:
     """A question that offers the file in the same folder with the nearest name; empty if none is near."""
-    try:
-        mend = suggestion(Path(path).name, os.listdir(Path(path).parent))
+    wanted = Path(path)
+    try:  # a common suffix alone is no likeness, and a report is no input
+        files = [x for x in wanted.parent.iterdir() if x.suffix != ".html"]
+        stems = difflib.get_close_matches(wanted.stem.casefold(), {x.stem.casefold() for x in files})
+        mend = suggestion(wanted.name, [x.name for x in files if x.stem.casefold() in stems])
     except (OSError, ValueError):
         return ""
     return mend if mend.endswith("?") else ""

@@ -96,6 +96,7 @@ def test_files_that_are_not_there_or_not_text(tmp_path, monkeypatch):
     for source, message in {
         "wood_bery": "Did you mean 'wood_berry'",
         "colum.toml": "Did you mean 'column.toml'",
+        "best.toml": "no such file. Check the path",
         "plants (old)/a.toml": "no such file",
         "column.toml": "not a text file",
         ".": "directory",
