@@ -24,6 +24,7 @@ _PROCESSES = {
     "2.4": "2.15 (1 - 2.7 s) (158.5 s^2 + 6 s + 1) exp(-14 s) / ((17.5 s + 1)^4 (20 s + 1))",
     "2.8": "1.2 exp(-6 s) / (9 s^2 + 2.4 s + 1)",
     "2.10": "exp(-0.5 s) / (s + 1)",
+    "2.12": "exp(-2.2 s) / ((4 s^2 + 2.8 s + 1) (s + 1)^2)",
     "3.1": "exp(-10 s) / (s (20 s + 1))",
     "3.3": "exp(-0.2 s) / (s (0.1 s + 1))",
     "3.4": "exp(-0.8 s) / (s - 1)",
@@ -56,10 +57,15 @@ _STEP_FITS: list[tuple[str, PID | None, float, str, dict[str, Any], str, float]]
     ("2.4", None, 2000, "SS-IV", {"alpha": 0.01, "bandwidth": 0.0407},
      "2.1413 exp(-27.96 s) / (1903 s^2 + 70.98 s + 1)", 0.03),
     ("2.10", PID(3.5), 200, "SS-I", {"alpha": 0.1}, "exp(-0.5002 s) / (0.9998 s + 1)", 0.01),
+    # The book's 0.314 (1 + 1/(2.59 s) + 2.103 s) / (0.1 s + 1), in parallel form.
+    ("2.12", PID(0.301876, 0.121236, 0.630154, 0.1), 500, "SS-I", {"alpha": 0.05},
+     "1.0005 exp(-5.2748 s) / (1.754 s + 1)", 0.01),
     ("3.1", None, 30, "section 3.2", {"delay_range": (0, 10)}, _PROCESSES["3.1"], 0.01),
     ("3.3", PID(3), 20, "SI-I", {"alpha": 1.0}, _PROCESSES["3.3"], 0.01),
     ("3.4", PID(1.2), 150, "SU-I", {"alpha": 0.1}, _PROCESSES["3.4"], 0.01),
     ("3.5", PID(2.71, 1 / 4.43, 0.319, 0.0319), 150, "SU-III", {"alpha": 0.1}, _PROCESSES["3.5"], 0.01),
+    ("3.5", PID(2.71, 1 / 4.43, 0.319, 0.0319), 300, "SU-II", {"alpha": [0.1, 0.15, 0.2, 0.25, 0.3]},
+     "0.9999 exp(-0.4996 s) / ((2 s - 1) (0.5 s + 1))", 0.01),
     ("3.6", PID(0.101, 0.101 / 39.6), 500, "SI-I", {"alpha": 0.05},
      "exp(-5.7061 s) / (s (1.1698 s + 1))", 0.01),
     ("3.7", PID(2), 150, "SU-I", {"alpha": 0.1}, "0.9907 exp(-2.792 s) / (5.037 s - 1)", 0.01),
@@ -140,7 +146,7 @@ def _fitted(data: Any, like: Element, method: str, **options: Any) -> Element:
 
 def _step_rows() -> Iterator[Row]:
     for example, K, length, algorithm, options, formula, tolerance in _STEP_FITS:
-        dt = 0.01 if length <= 200 else length / 10_000
+        dt = 0.01 if length <= 300 else length / 10_000
         step = f"{'y1' if K else 'u1'}=1@{dt}"
         test = experiment(_process(example), step, controller=K, horizon=length, dt=dt)
         printed, method = parse_formula(formula), _STEP_METHODS.get(algorithm, "derivatives")
