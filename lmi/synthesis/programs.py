@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -38,7 +39,7 @@ class Point(NamedTuple):
     P: tuple[Array, ...]
 
 
-class Program:
+class Program(ABC):
     """The unknowns and parameters that the three share. The level is one, unless it is `minimized`.
 
     `alpha` moves the poles: the inequalities hold for A - alpha/2 E.
@@ -59,13 +60,13 @@ class Program:
         self.trace: Any = 0.0
         self.problem = cp.Problem(self._build(cp), self.constraints)
 
+    @abstractmethod
     def _build(self, cp: Any) -> Any:
         """Add the constraints, and return the objective."""
-        raise NotImplementedError
 
+    @abstractmethod
     def move_to(self, point: Point) -> None:
         """Set the parameters."""
-        raise NotImplementedError
 
     def read(self, solution: Solution, known: Point) -> Point:
         """The solution's point. What was not an unknown here is taken from `known`."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..files import load_controller, load_plant
 from ..models import PID, Element, Plant, Scaling, choose_scaling, loop_stability
-from ..results import Block, Chart, Result, Table, Text, Verdict
+from ..results import STATUS, Block, Chart, Result, Table, Text, Verdict
 from .derivative import filter_warnings
 from .sensitivity import LABELS, Peaks, sensitivity_chart, sensitivity_peaks
 
@@ -105,7 +105,7 @@ def analyze(
             for label, peak in zip(LABELS.values(), found, strict=True)
             if peak.upper > 1.002 * peak.value
         ]
-    status = {True: "stable", False: "unstable", None: "unknown"}[verdict.stable]
+    status = STATUS[verdict.stable]
     return Analysis(
         status, verdict.stable, verdict.reason, verdict.unstable_poles, peaks, frequencies, tuple(warnings),
         scales, G, K,

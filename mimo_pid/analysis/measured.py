@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from ..models import PID, Array, Plant, Scaling, Stability, check_fit
+from ..results import STATUS
 from .analyze import Analysis
 from .sensitivity import Peaks, sensitivities
 
@@ -30,7 +31,7 @@ def analyze_measured(plant: Plant, K: PID, scaling: Scaling) -> Analysis:
                 f"The loop gain is still {gain:.2g} at the last sample, so the verdict rests on the "
                 "extrapolation. Measure at higher frequencies before you use these gains."
             )
-    status = {True: "stable", False: "unstable", None: "unknown"}[verdict.stable]
+    status = STATUS[verdict.stable]
     return Analysis(
         status, verdict.stable, verdict.reason, verdict.unstable_poles, peaks, frequencies, tuple(warnings),
         scaling, plant, K,

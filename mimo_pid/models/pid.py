@@ -116,6 +116,11 @@ class PID(Result):
         return self.kp.shape[0], self.kp.shape[1]
 
     @property
+    def T(self) -> PID:
+        """The transpose of K(s), which closes the transposed plant to the same poles."""
+        return PID(self.kp.T, self.ki.T, self.kd.T, self.tf.T)
+
+    @property
     def used(self) -> Array:
         """True for each entry with a non-zero gain."""
         return (self.kp != 0) | (self.ki != 0) | (self.kd != 0)

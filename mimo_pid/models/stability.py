@@ -44,8 +44,7 @@ def _either_loop_gain(G: System, K: PID | System) -> System:
     try:
         return loop_gain(G, K)
     except InputError:
-        assert isinstance(K, PID)
-        return loop_gain(G.T, PID(K.kp.T, K.ki.T, K.kd.T, K.tf.T))
+        return loop_gain(G.T, K.T)
 
 
 def _unmoved_axis_pole(loop: System) -> float | None:

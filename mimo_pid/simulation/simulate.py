@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import InputError
 from ..files import load_controller, load_plant
 from ..models import PID, Array, Plant, System, check_fit, choose_scaling, loop_gain, loop_stability
+from ..results import STATUS
 from . import timing
 from .core import MAX_VALUES, Response, respond
 from .diagram import held_diagram
@@ -144,7 +145,7 @@ def simulate(
         for step in run:
             r[k, math.ceil(snap(np.array(step.time / response.time[1]))) :] += sizes(step)[:p]
     return Simulation(
-        {True: "stable", False: "unstable", None: "unknown"}[stable], stable, reason, tuple(metrics),
+        STATUS[stable], stable, reason, tuple(metrics),
         float(response.time[-1]), float(response.time[1]), tuple(map(tuple, scenarios)), tuple(warnings),
         _settings(loop, deviation, seed, actuators), G, diagram or K, response.time, r, y, u,
     )  # fmt: skip

@@ -18,14 +18,13 @@ from ..analysis.sensitivity import LABELS, Peaks, sensitivities
 from ..errors import InputError
 from ..files import load_plant
 from ..models import PID, Array, Plant, Stability, System, choose_scaling, closed_loop
-from ..results import NOT_SAVED, Block, Chart, Result, Table, Text, Verdict, jsonable, number
+from ..results import NOT_SAVED, STATUS, Block, Chart, Result, Table, Text, Verdict, jsonable, number
 from ..simulation import Diagram, Simulation, respond, simulate
 from ..simulation.wiring import Loop
 from .request import TITLES
 from .robust import RobustTest, limit_chart, robust_tests
 
 _FRAGILE = 5.0
-_STATUS = {True: "stable", False: "unstable", None: "unknown"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,7 +95,7 @@ class Structure(Result):
     @property
     def status(self) -> str:
         """One of "stable", "unstable" and "unknown"."""
-        return _STATUS[self.stable]
+        return STATUS[self.stable]
 
     @property
     def reason(self) -> str:

@@ -15,9 +15,10 @@ from threadpoolctl import threadpool_limits
 from margins.loops import Loops
 from margins.sweep import Sweep
 
-from ..errors import InputError, choice, located
+from ..errors import InputError, check_time_limit, choice, located
 from ..files import load_controller, load_plant
 from ..models import PID, Plant, Scaling, check_fit, choose_scaling, loop_gain
+from ..results import STATUS
 from ..simulation import Diagram, Simulation, simulate
 from ..simulation.diagram import held_diagram
 from ..structures import structure
@@ -79,8 +80,7 @@ def compare(
     G, began = load_plant(plant), time.monotonic()
     if G.measured:
         raise InputError("compare simulates, so it needs a model, and the plant is a measured response.")
-    if time_limit is not None and not time_limit > 0:
-        raise InputError(f"The time limit cannot be {time_limit}. Give a positive number of seconds.")
+    check_time_limit(time_limit)
     with located("match_ms"):
         limits = bounds_of(ms=match_ms)
     names, given = _chosen(methods), _given(controllers, G)
@@ -190,7 +190,7 @@ class _Run:
 
     def judge(self, name: str, trial: Trial, given: bool) -> Entry:
         """The entry of the table: margins and responses are added for a stable loop."""
-        K, status = trial.controller, {True: "stable", False: "unstable", None: "unknown"}[trial.stable]
+        K, status = trial.controller, STATUS[trial.stable]
         assert K is not None
         missed = [f"Not matched: {trial.shortfall}."] if trial.shortfall else []
         knob, warnings = trial.factor if name in (*RULES, *_STRUCTURES) else None, (*missed, *trial.warnings)

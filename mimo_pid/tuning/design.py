@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..errors import InputError, choice
+from ..errors import InputError, check_time_limit, choice
 from ..files import load_controller, load_plant
 from ..models import Array, Element, Plant, check_fit
 from .checks import Check, stability
@@ -126,8 +126,7 @@ def design(
     >>> design("exp(-5 s) / s", ms=1.8).specification.goal
     'load'
     """
-    if time_limit is not None and not time_limit > 0:
-        raise InputError(f"The time limit cannot be {time_limit}. Give a positive number of seconds.")
+    check_time_limit(time_limit)
     model, *others = load_models(plant)
     common: dict[str, Any] = {
         "structure": structure, "pairing": pairing, "terms": terms, "ms": ms, "mt": mt, "mq": mq, "tf": tf,

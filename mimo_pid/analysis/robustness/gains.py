@@ -10,7 +10,6 @@ import numpy as np
 
 from ...errors import InputError, suggestion
 from ...models import PID, Array, Plant, System
-from .shared import transposed
 
 TERMS = ("kp", "ki", "kd")
 Gain = tuple[str, int, int]
@@ -86,7 +85,7 @@ def static_form(plant: Plant, K: PID) -> StaticForm:
     forms = []
     for flip in (False, True):
         try:
-            form = _before_plant(plant.system.T, transposed(K)) if flip else _before_plant(plant.system, K)
+            form = _before_plant(plant.system.T, K.T) if flip else _before_plant(plant.system, K)
         except InputError:
             continue
         places = {(term, j, i) if flip else (term, i, j): at for (term, i, j), at in form.places.items()}

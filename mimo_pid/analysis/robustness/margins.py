@@ -18,16 +18,15 @@ from margins.sweep import Sweep
 
 from ...errors import choice
 from ...models import PID, Plant, System, loop_stability
+from ...results import STATUS
 from ..derivative import filter_warnings
 from .margins_result import Interval, LoopsOff, Margins, loose_bounds
 from .shared import (
     PADE_ORDER,
-    STATUS,
     cut_loop,
     deadline_after,
     lmi_refusals,
     load_loop,
-    transposed,
 )
 from .uncertainty import robust_stability
 
@@ -164,7 +163,7 @@ def _loops_off(G: Plant, K: PID | System, at: str, deadline: float) -> Iterator[
     for size in range(1, count + 1 if count <= _ALL_SUBSETS else 3):
         for off in itertools.combinations(range(count), size):
             on = ~np.isin(np.arange(count), off)
-            rest = _switched(K, on) if at == "inputs" else transposed(_switched(transposed(K), on))
+            rest = _switched(K, on) if at == "inputs" else _switched(K.T, on).T
             left = deadline - time.monotonic()
             yield LoopsOff(off, loop_stability(G, rest, left).stable if left > 0 else None)
 

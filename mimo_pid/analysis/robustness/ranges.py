@@ -18,10 +18,11 @@ from margins.sweep import Sweep
 from ...errors import InputError, choice, located
 from ...files import load_controller, load_plant
 from ...models import PID, Array, Plant, check_fit, loop_stability
+from ...results import STATUS
 from ..derivative import filter_warnings
 from .gains import TERMS, Gain, StaticForm, gains_of, label, select, static_form, value_of
 from .ranges_result import Face, GainRange, Ranges
-from .shared import PADE_ORDER, STATUS, deadline_after, lmi_refusals
+from .shared import PADE_ORDER, deadline_after, lmi_refusals
 from .start import stabilizing_start
 
 Names = str | Sequence[str]

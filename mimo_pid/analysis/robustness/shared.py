@@ -6,18 +6,15 @@ import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, check_time_limit
 from ...files import load_controller, load_plant
 from ...models import PID, Array, Plant, System, check_fit, loop_gain
 
-STATUS = {True: "stable", False: "unstable", None: "unknown"}
 PADE_ORDER = 2  # for the LMIs, whose work grows as the sixth power of the number of states
-
-Controller = TypeVar("Controller", bound=PID | System)
 
 
 def load_loop(plant: Any, controller: Any) -> tuple[Plant, PID | System]:
@@ -34,16 +31,10 @@ def load_loop(plant: Any, controller: Any) -> tuple[Plant, PID | System]:
     return G, K
 
 
-def transposed(K: Controller) -> Controller:
-    """The controller of the transposed plant that gives the same poles."""
-    flipped: Any = K.T if isinstance(K, System) else PID(K.kp.T, K.ki.T, K.kd.T, K.tf.T)
-    return flipped
-
-
 def cut_loop(G: Plant, K: PID | System, at: str) -> System:
     """The loop gain seen from the plant's inputs, K·G, or from its outputs, G·K."""
     try:
-        return loop_gain(G.system, K) if at == "outputs" else loop_gain(G.system.T, transposed(K)).T
+        return loop_gain(G.system, K) if at == "outputs" else loop_gain(G.system.T, K.T).T
     except InputError:
         raise InputError(
             f"An ideal derivative makes the loop improper when it is cut at the plant's {at}. Give it a "
@@ -62,8 +53,7 @@ def lmi_refusals() -> Iterator[None]:
 
 def deadline_after(time_limit: float | None) -> float:
     """The reading of the monotonic clock at which a search must end."""
-    if time_limit is not None and not time_limit > 0:
-        raise InputError(f"The time limit is {time_limit}. Give a positive number of seconds.")
+    check_time_limit(time_limit)
     return math.inf if time_limit is None else time.monotonic() + time_limit
 
 

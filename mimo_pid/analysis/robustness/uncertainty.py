@@ -14,8 +14,8 @@ from margins import check_stability, peak_gain
 from ...errors import InputError, choice, located
 from ...files import load_plant
 from ...models import Array, Plant, System, append, closed_loop, loop_stability
-from ...results import Block, Result, Table, Verdict
-from .shared import STATUS, cut_loop, load_loop
+from ...results import STATUS, Block, Result, Table, Verdict
+from .shared import cut_loop, load_loop
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ...errors import InputError, choice
+from ...errors import InputError, check_time_limit, choice
 from ...files import load_plant
 from ...models import PID, Array, Plant, Scaling, choose_scaling
 from ...simulation import Diagram
@@ -113,8 +113,7 @@ def design_by_rule(
     for key, value in options.items():
         if value is not None and key not in rule.options:
             raise InputError(f"The rule '{method}' has no use for {key}. Leave it out.")
-    if time_limit is not None and not time_limit > 0:
-        raise InputError(f"The time limit cannot be {time_limit}. Give a positive number of seconds.")
+    check_time_limit(time_limit)
     terms, scaling = choice("terms", terms, ("pid", "pi")), choice("scaling", scaling, ("auto", "none"))
     limits, dial = bounds_of(ms=ms, mt=mt, mq=mq), per_loop("knob", 1.0 if knob is None else knob, G)
     pairs = pairing_of(G, pairing, structure, rule.central)

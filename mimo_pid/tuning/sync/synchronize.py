@@ -17,7 +17,7 @@ from lmi.solving import time_left
 from synchronization import Certificate, Model
 from synchronization.model import Units
 
-from ...errors import InputError, choice
+from ...errors import InputError, check_time_limit, choice
 from ...files.lure import load_lure, load_lure_controller
 from ...models import PID, Array
 from .arrays import at_slopes, hidden_mode_warnings, independent_outputs, realized
@@ -137,8 +137,7 @@ def _check_options(
         raise InputError(f"max_gain cannot be {max_gain}. Give a positive, finite limit, such as 50.")
     if tf is not None and not (tf == 0 or 1e-30 < tf < 1e30):
         raise InputError(f"tf cannot be {tf}. Give a positive time constant, or 0 for an ideal derivative.")
-    if time_limit is not None and not time_limit > 0:
-        raise InputError(f"The time limit cannot be {time_limit}. Give a positive number of seconds.")
+    check_time_limit(time_limit)
     if not all(delta is None or abs(delta) < 1e30 for delta in deltas):
         raise InputError("delta1 and delta2 must be finite. Leave them out to have them searched.")
     if deltas != (None, None) and not (designing and method == "book"):
