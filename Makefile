@@ -20,6 +20,7 @@ lint: setup
 
 # The manual as a site, in site/. A warning fails the build.
 docs: setup
+	$(BIN)/python -m docs.scripts.gather
 	$(BIN)/python -m zensical build --clean --strict
 
 # The pictures of the manual, and the outputs stored in the notebooks.

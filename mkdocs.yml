@@ -1,6 +1,7 @@
 # The site of the manual. Zensical builds it, and reads this format.
 site_name: mimo-pid
 site_description: Multivariable PID design for coupled plants with dead time
+docs_dir: build/manual  # `python -m docs.scripts.gather` fills it from docs/ and benchmarks/results/
 
 theme:
   font: false  # the site fetches nothing
@@ -31,8 +32,6 @@ markdown_extensions:
   - toc:
       permalink: true
       toc_depth: 3
-
-exclude_docs: /scripts/
 
 nav:
   - Overview: index.md
@@ -78,5 +77,5 @@ nav:
       - Commands and reports: commands.md
       - Python API: api.md
       - Terms: terms.md
-      - Benchmarks: benchmarks/README.md
+      - Benchmarks: benchmarks.md
       - Contributing: contributing.md

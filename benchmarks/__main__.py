@@ -1,4 +1,4 @@
-"""Run benchmarks, and write what each prints to its page in docs/benchmarks.
+"""Run benchmarks, and write what each prints to its page in benchmarks/results.
 
 ``python -m benchmarks`` runs them all, and ``python -m benchmarks NAME ...`` those named.
 """
@@ -14,7 +14,7 @@ from pathlib import Path
 from benchmarks.measure import machine
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = ROOT / "docs" / "benchmarks"
+PAGES = ROOT / "benchmarks" / "results"
 
 
 def main(names: list[str]) -> int:

@@ -9,6 +9,7 @@ import sys
 import pytest
 
 import mimo_pid
+from docs.scripts.gather import gather
 from tests.docs.pages import PAGES, ROOT, anchors, links, name_of
 
 
@@ -29,15 +30,21 @@ def test_each_page_and_picture_is_linked_from_another_page():
     assert [name_of(file) for file in files if file.resolve() not in linked] == []
 
 
+def test_each_measured_result_is_listed():
+    listed = {(ROOT / "docs" / link).resolve() for link in links(ROOT / "docs" / "benchmarks.md")}
+    assert [name_of(page) for page in (ROOT / "benchmarks" / "results").iterdir() if page not in listed] == []
+
+
 def test_each_page_is_in_the_navigation():
     listed = re.findall(r": ([\w/]+\.md)$", (ROOT / "mkdocs.yml").read_text("utf-8"), re.MULTILINE)
     pages = [page.relative_to(ROOT / "docs").as_posix() for page in PAGES[1:]]
-    assert [page for page in pages if page not in listed and not page.startswith("benchmarks/")] == []
+    assert [page for page in pages if page not in listed] == []
 
 
 def test_the_site_builds_without_warnings_and_its_search_has_each_public_name(tmp_path):
     pytest.importorskip("zensical", reason="the site needs the extra `docs`")
-    shutil.copytree(ROOT / "docs", tmp_path / "docs")
+    shutil.copytree(ROOT / "docs" / "scripts", tmp_path / "docs" / "scripts")
+    gather(tmp_path / "build" / "manual")
     shutil.copy(ROOT / "mkdocs.yml", tmp_path)
     command = [sys.executable, "-m", "zensical", "build", "--strict"]
     environment = os.environ | {"PYTHONPATH": str(ROOT), "NO_COLOR": "1"}
