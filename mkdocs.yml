@@ -40,38 +40,42 @@ nav:
       - A coupled column: tutorials/column.md
       - LMIs for researchers: tutorials/lmis.md
   - Get a model:
-      - Plant and controller files: files.md
+      - Write a plant or a controller: files.md
       - Plan a test: experiment.md
-      - Read logs: logs.md
+      - Read a historian's export: logs.md
       - Fit a model: identification.md
-      - Nonlinear plants: nonlinear.md
-      - Plants in discrete time: discrete.md
+      - Nonlinear models: nonlinear.md
+      - Models in z: discrete.md
   - Tune:
       - Pair the loops: pairing.md
-      - Design: design.md
-      - The tuning page: page.md
-      - Diagrams and requirements: specifications.md
-      - Robust design: robust.md
-      - Gain schedules: schedules.md
+      - Design a controller: design.md
+      - Tune in the browser: page.md
+      - Cascades and other diagrams: specifications.md
+      - Model error and failures: robust.md
+      - Schedule the gains: schedules.md
       - Compare methods: compare.md
   - Check a controller:
       - The commissioning table: commissioning.md
-      - Stability and peaks: analysis.md
-      - Simulation: simulation.md
+      - Check stability: analysis.md
+      - Simulate: simulation.md
       - Margins: margins.md
-      - Ranges of the gains: ranges.md
-      - Uncertainty and its proof: uncertainty.md
+      - How far the gains may move: ranges.md
+      - Stability under uncertainty: uncertainty.md
   - Put it to work:
-      - A vendor's block: targets.md
-      - Settings and code: export.md
-  - Methods and research:
-      - Single goals: linear_goals.md
+      - Get a vendor's settings: targets.md
+      - Export settings and code: export.md
+  - Published methods and research:
+      - Boyd, Hast and Åström: linear_goals.md
       - Tuning rules: rules.md
       - Analytic structures: structures.md
-      - Synthesis for a norm: synthesis.md
+      - Minimize a norm: synthesis.md
       - Synchronization: synchronization.md
-      - LMIs: lmi.md
+      - Write and solve LMIs: lmi.md
       - Studies and solvers: studies.md
+  - How it works:
+      - How models are fitted: methods/identification.md
+      - How controllers are found: methods/design.md
+      - How stability is proved: methods/proofs.md
       - Misprints in the books: misprints.md
   - Reference:
       - Commands and reports: commands.md

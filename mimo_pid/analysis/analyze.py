@@ -75,7 +75,10 @@ class Analysis(Result):
         bounds on the peaks, and the share of the uncertainty that is safe.
     commissioning : Commissioning or None
         With a stable model: what the loop does with an input held, under limits and noise, and after
-        set-point steps. It is computed when it is first read, in what was left of the time limit.
+        set-point steps. It is computed when it is first read, in what was left of the time limit. Its keys
+        are `ms`, `input_ms`, `held`, `lock_up`, `noise_gain`, `input_noise`, `jitter`, `overshoot` and
+        `derivative_kick`. Each entry of `held` has the `input`, its `behavior`, whether that is `proved`, and
+        `others_return`: whether all outputs but one go back to their set points.
     """
 
     status: Status

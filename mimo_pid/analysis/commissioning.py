@@ -1,4 +1,10 @@
-"""The table that the person who commissions a controller reads first."""
+"""The table that the person who commissions a controller reads first.
+
+A held input of a PID gets the exact stability test, both with and without the `tracking` across inputs. For a
+diagram, or once ten seconds or the time limit have passed, the Nyquist curve on a grid stands in. Noise is
+white at the sample time; without one, the gain at high frequency counts. The overshoot comes from the
+frequency response, and is right to about 0.2 points.
+"""
 
 from __future__ import annotations
 

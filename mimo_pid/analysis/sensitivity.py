@@ -1,4 +1,10 @@
-"""S = (I + GK)^-1, T = I - S, KS and the input sensitivity (I + KG)^-1: their values, peaks and plot."""
+"""S = (I + GK)^-1, T = I - S, KS and the input sensitivity (I + KG)^-1: their values, peaks and plot.
+
+Where I + GK is huge and nearly singular, as beside an integrator that several elements share, inverting it
+would lose every digit. There the responses come from the closed loop's equations, with each such mode as one
+state. Where a delayed signal passes through at infinite frequency, the peak there is the worst found over the
+phases of unequal delays.
+"""
 
 from __future__ import annotations
 

@@ -64,7 +64,9 @@ def compare(
     methods
         The names to run, as a list or joined by commas; by default all but "ilmi". "none" runs none.
     match_ms
-        Move each method's knob until its peak of S is this. The given controllers stay as they are.
+        Move each method's knob until its peak of S is this. The given controllers stay as they are. The
+        optimized designs take it as `ms`, and as `mt` too if it is above 1.4. A method that cannot reach it
+        keeps its closest setting, with a note.
     terms
         "pid" or "pi": the most that the PID methods may use.
     pairing

@@ -86,7 +86,9 @@ class Comparison(Result):
         "feasible" if any loop is stable and else "not_found"; or "time_limit" or "interrupted".
     designs : tuple of Entry
         Each has `method`, `controller`, `stable`, `peaks`, `margins`, `iae`, `effort`, `simulation` and
-        `commissioning`.
+        `commissioning`. It also has `status`, `reason`, `knob`, `warnings`, whether it was `given`, and
+        `setpoint_iae`, `load_iae` and `disturbance_iae`; `iae` is the sum of the first two. The runs end
+        within 0.5 % of their final values, so the integrals omit that tail.
     skipped : tuple of Skipped
         The `method` and the `reason` of each that gave no controller.
     best : str or None

@@ -2,6 +2,10 @@
 
 Users' text reaches the code in three ways only: `identifiers`, `comment`, and Python's own `ascii`. Every
 template puts a prefix or a suffix on an identifier, so none can be a keyword.
+
+An identifier has at most 24 ASCII letters, digits and underscores, with a number added where two differ only
+in case or punctuation. Accents are dropped and Greek is spelled out; a name with nothing left becomes u1, y2
+and so on. The Structured Text has no loop with equal bounds, which matiec skips.
 """
 
 from __future__ import annotations

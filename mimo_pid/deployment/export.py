@@ -83,9 +83,9 @@ def export(
     Parameters
     ----------
     source, controller
-        A result or a controller alone; or a plant and a controller. Without a plant nothing is checked.
-        A scheduled design gives its table, and code whose gains follow the signal.
-        The controller is a PID matrix or any diagram.
+        A result or a controller alone; or a plant and a controller. Without a plant nothing is checked. A
+        scheduled design gives its table, and code whose gains follow the signal. The controller is a PID
+        matrix or any diagram. A saved export brings its plant and controller, but not its options.
     time_unit, from_time_unit
         The unit to show settings in (ms, s, min, h or d); and that of the gains, if no plant states it.
     form
@@ -94,9 +94,12 @@ def export(
         The (low, high) of each signal, which give the gains in per cent of span. By default the plant's.
     sample_time, discretization
         By default the sample time of the design, if it had one. "tustin", the default, or "backward"
-        (backward Euler).
+        (backward Euler). Under Tustin's rule a derivative filter is at least half a sample, so that it cannot
+        ring. A diagram takes backward Euler if a pole is so fast that it would ring, and reads each dead time
+        by a straight line between two samples.
     input_point, output_point
-        The operating point: by default the plant's, or else 0.
+        The operating point: by default the plant's, or else 0. If 0 is outside an input's limits, it is the
+        nearest limit.
     limits, rate_limits
         For each input (low, high), kept within its range; and its largest change in a unit of time.
     tracking_time
@@ -123,6 +126,16 @@ def export(
     -------
     Export
         The verdict, the settings, and with a sample time the runtime and its code.
+
+    Notes
+    -----
+    In each sample an input gets u0 + Σ [kp (b (r - y0) - (y - y0)) + D] + I, with one integrator I for its
+    whole row of ki. There is no derivative on the first sample, nor in a PID across a gap in the readings. A
+    reading of at least 1e30 in size is bad.
+
+    The sampled loop is tried with each input held for up to 10 inputs, and under a `tracking` gain with every
+    set of up to 4 inputs. The rise in the peak of S is an estimate on a grid, without aliasing. The suggested
+    sample time is a round number that raises it by at most 5 %.
 
     Examples
     --------

@@ -26,6 +26,11 @@ class Measured:
     Between samples, magnitude and phase follow cubics that never overshoot. They are exact for a dead time
     and for a straight line on a Bode plot. `assumptions` says the rest.
 
+    Notes
+    -----
+    Below the samples each element settles to a real gain or an integrator, so data whose lowest phase is more
+    than 35° from that is refused. Above them it keeps its last slope and dead time.
+
     Examples
     --------
     >>> w = np.geomspace(0.01, 10, 100)

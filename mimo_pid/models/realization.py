@@ -2,6 +2,8 @@
 
 Stable elements keep their own states, since a spare stable mode harms nothing. An integrator or unstable
 pole that several elements share must become one state: a second copy could not be stabilized.
+
+Poles and residues that agree to ten digits count as the same.
 """
 
 from __future__ import annotations

@@ -3,6 +3,9 @@
 Every block that reads u reads what the actuators deliver, so that an internal model stays true to the plant.
 What then still integrates, be it a PID's integrator or a loop such as v = e + H v, takes the excess u - v as
 a further error of the paired output. In a cascade that reaches the outer integrator and the inner one.
+
+One integrator tracks in its integral time, and two in a chain are critically damped. If the diagram would not
+come to rest with every input held, other rates are tried, and then each input tracks alone.
 """
 
 from __future__ import annotations

@@ -30,7 +30,9 @@ class Simulation(Result):
         The exact verdict on the linear loop, with any inputs that end the run in manual held. It is False
         too if the limits let the outputs run away. `reason` says why.
     metrics : tuple of Metrics
-        An entry for each step; none if the loop is unstable.
+        An entry for each step; none if the loop is unstable. Simultaneous steps share their integrals. Each
+        entry has `signal`, `kind`, `size` and `time`, and the figures of `simulation.metrics.Metrics`. The
+        JSON's top-level `iae` is the total over all scenarios.
     horizon, dt : float
         The length of a run, and the spacing of its samples.
     scenarios : tuple of tuple of Step

@@ -79,9 +79,12 @@ def simulate(
     steps
         `Step` objects or texts such as ``"top=0.5@10"``, or ``"top=0.5@10:30"`` for a ramp, all in one run.
         By default there is one run for a step in each set point, in a load on each input, and in each
-        disturbance of `Gd`. Those steps are 1, or less if the plant's ranges have no room for that.
+        disturbance of `Gd`. Those steps are 1, or less if the plant's ranges have no room for that. An empty
+        list runs on noise alone.
     horizon, dt
         The length of a run and the spacing of its samples. By default they are chosen from the closed loop.
+        The run then lasts until every step has settled to 0.5 %, and `dt` resolves the crossover and the
+        derivative filter in at most 10,000 steps.
     noise, seed
         The standard deviation of the Gaussian noise on each measurement, drawn anew at every sample. By
         default the plant's `noise`.
@@ -90,7 +93,8 @@ def simulate(
         An input also stays within the plant's `input_range`.
     tracking_time
         The time constant of the anti-windup; infinity turns it off. By default that of the controller's
-        `tracking`, or else each input's integral time.
+        `tracking`, or else each input's integral time. That is ||kp|| / ||ki|| of its row over the scaled
+        outputs, but at least sqrt(||kd|| / ||ki||) and a tenth of 1 / crossover.
     setpoint_p, setpoint_d
         The weights b and c in u = kp (b r - y) + ki/s (r - y) + kd s/(tf s + 1) (c r - y), for each output or
         each gain. By default the controller's own.
@@ -114,6 +118,17 @@ def simulate(
     -------
     Simulation
         The verdict, the metrics of each step, and the signals.
+
+    Notes
+    -----
+    A run has at most 1,000,000 steps, fewer with many signals, and 200,000 on a nonlinear model. One that
+    never rests gets a longer step once it passes about 200,000. The plant's states plus three times its
+    delays may be 2,000.
+
+    An ideal derivative is simulated with a filter of 1e-5 time steps, and is refused where the plant passes
+    that input straight through to an output. A general `System` as the controller has back-calculation only,
+    and no verdict while an input stays in manual. A diagram with "back-calculation" tracks at u alone.
+    Without `tracking`, exported code rests an input's derivative in manual, which a continuous run does not.
 
     Examples
     --------

@@ -61,11 +61,14 @@ class Structure(Result):
     model, plant : Plant
         What it was designed for, and what it is checked on.
     peaks : Peaks
-        The peaks of S, T and KS of the feedback part.
+        The peaks of S, T and KS of the feedback part. A cascade's S and T are taken at its one input, where
+        `analyze` takes them at the two outputs.
     margins : Margins
         Those of single loops, at the plant's inputs.
     robust_tests : list of RobustTest
-        The book's sufficient tests.
+        The book's sufficient tests. They are for the gap between the two plants, with a cascade's loops apart
+        too, and for the errors at each side, alone and together. The first is left out if the plants differ
+        in their number of unstable poles.
     simulation : Simulation or None
         A unit step in each set point and load.
     deviation : float

@@ -85,9 +85,13 @@ def structure(
     plant, actual
         The model to design for, and a different plant to check the design on, as `load_plant` takes them.
     lambda_c, lambda_f
-        The time constants of the set-point response and of the load response: one number, or one a loop. In
-        a cascade lambda_f is that of the inner loop, followed by the outer one if there are three degrees of
-        freedom. For "learning" they belong to the first run and to the later ones.
+        The time constants of the set-point response and of the load response: one number, or one a loop. In a
+        cascade lambda_f is that of the inner loop, followed by the outer one if there are three degrees of
+        freedom. For "learning" they belong to the first run and to the later ones. The default lambda_c is
+        the dead time (twice that in a decoupler), but at least a tenth of the plant's lags and half of its
+        inverse response. It is doubled while a decoupler's fits are too rough. lambda_f has the same default,
+        but where the load controller is reduced it is the first of a few that keeps the peak of S to 2, or
+        near its least.
     detune
         A factor on every lambda, given or default. Above 1 is slower.
     reduction, order
@@ -95,6 +99,8 @@ def structure(
         irrational factor, "refit" improves a decoupler's "pade" by least squares, and "pid" gives the load
         controller as a PID with the filter `tf`. "none" insists on the exact one, and "auto" takes it where
         it exists. `order` is the degree of the fit's denominator; by default the best stable fit is taken.
+        The integrator counts toward it. `tf` is by default a twentieth of Td or of lambda_f, whichever is
+        less.
     cancel, ramp
         The time constants of slow lags, in the plant or in a load, to keep out of the load response; and
         whether ramp loads must leave no offset.
@@ -103,7 +109,8 @@ def structure(
     margins
         Whether the tables and the JSON show the margins too. The attribute `margins` always has them.
     time_limit
-        Seconds after which a stability test says that it cannot tell.
+        Seconds after which a stability test says that it cannot tell. It bounds the design, the verdict and
+        the simulation each, so a large decoupler can take several times that.
     **batch
         For "learning": `learning_gain` (kc), `runs`, `duration`, `trajectory` (pairs of time and value,
         joined by lines), `smoothing` (lags on it), `load` (pairs of time and size, through Gd or else at the
@@ -115,6 +122,19 @@ def structure(
     Structure
         Or a `Learning`, for that kind. Its `controller` serves `analyze`, `loop_margins`, `simulate` and
         `compare`.
+
+    Notes
+    -----
+    A model is a transfer matrix, or A, B, C with up to 20 states. In a cascade, `Gd = [["1"], ["P2"]]` adds a
+    load on the intermediate output.
+
+    If det G has endless right-half-plane zeros, a 2x2 target keeps them all as a fitted all-pass factor (case
+    4 of Table 11.1). Where that fails, and in larger plants, it keeps the dominant ones. The verdict does not
+    depend on finding every zero. If the exact load controller is unstable itself, as in Example 8.2 with a
+    lambda_f of 2 or less, no stable fit follows it, and a warning says so.
+
+    The runs of "learning" aim at the trajectory delayed by the model's dead time, and with the model's
+    inverse response. With `delay_range`, `stable` still refers to the plant's own dead time.
 
     Examples
     --------

@@ -1,4 +1,9 @@
-"""What a vendor's block makes of a design: which terms it has, and its law after rounding."""
+"""What a vendor's block makes of a design: which terms it has, and its law after rounding.
+
+Where the block can hold the free optimum, that is only rounded. Otherwise the search goes on in the block's
+own parameters, with a filter for each loop. If coarse rounding breaks a bound, the search repeats with more
+room.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""Lower the integrated absolute error of a checked design, under the same specification."""
+"""Lower the integrated absolute error of a checked design, under the same specification.
+
+The IAE and its gradient come from the frequency response, so delays are exact, and the descent is sequential
+quadratic programming. That integral loses accuracy on very resonant loops, with a peak of S near 10.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,10 @@
-"""The paper's problem (Boyd, Hast and Åström, 2016) and its kin for loads, which are linear in the gains."""
+"""The paper's problem (Boyd, Hast and Åström, 2016) and its kin for loads, which are linear in the gains.
+
+For a plant that integrates or is unstable, the default `mq` is 20 over the plant's least gain up to the
+expected crossover, and more for a smaller `tf`. The default `tf` is 0.1 over that crossover, which is at
+least twice an unstable pole; `tf` = 0 needs an infinite `mq`. A default bound that no gains meet is raised in
+steps of 10 %, until it is at least 5 % above the closest peak found.
+"""
 
 from __future__ import annotations
 

@@ -110,6 +110,30 @@ def pair(
     InputError
         Also for a singular gain matrix, with the signals that are dependent.
 
+    Notes
+    -----
+    The gain matrix is split into the blocks of its block-triangular form, and each is decided alone. Outputs
+    and inputs are joined where the relative gain is positive, with the weight log GI, and Murty's partition
+    yields the matchings in order of weight. One is kept if its Niederlinski index is positive in every block,
+    since two negative indices would cancel in their product. If there is no matching, Hall's theorem names
+    the outputs that compete. A GI of zero makes a product zero, so pairings rank by their count of zero GIs,
+    and then by the product of the rest.
+
+    With integrating elements all measures are limits at zero frequency. In state space, a pole slower than
+    1e-7 times the fastest counts as an integrator. A matrix is singular if no units bring its condition
+    number in the maximum norm below 1e8.
+
+    The crossover is the geometric mean of the frequencies where the paired elements lag by 120°. There is a
+    warning if another pairing has an RGA number at least 10 % lower there but not at steady state, or if a
+    paired relative gain has a negative real part there.
+
+    Up to 2000 choices of spare signals are all tried, and fewer above 12 loops. Beyond that a descent swaps
+    one signal at a time, and the status is "feasible". With n loops, an input is weak if its column sum in
+    the RGA is below half of the n-th largest.
+
+    If the search has found nothing when its work is spent, it tries the best matching through each pair.
+    Short of time, a plant of over 25 loops goes without `dris` and `least_condition_number`.
+
     Examples
     --------
     >>> result = pair("wood_berry")

@@ -43,7 +43,8 @@ class Pairing(Result):
     integrity : bool or None
         Whether every loop keeps its sign under all failures. None where that is not proven either way.
     ranking : tuple of Candidate
-        The best pairings, the best first.
+        The best pairings, the best first. Each has `pairing`, `gi_product`, `niederlinski`, `rga_number`, and
+        its loops' `relative_gains` and `gi`.
     rank_by : str
         "gi" or "rga_number".
     explanation, warnings : tuple of str
@@ -55,17 +56,22 @@ class Pairing(Result):
     condition_number, least_condition_number : float
         In the plant's units, and the least over all units.
     dria : tuple of array
-        Each loop's decomposed relative interaction array.
+        Each loop's decomposed relative interaction array. It is given for up to 12 loops.
     dominance : Dominance
-        The ratios of diagonal dominance, by row, by column, and the least over all units.
+        The ratios of diagonal dominance, by row, by column, and the least over all units. They are `rows`,
+        `columns` and `least`.
     failures : Integrity
-        The failure that lowers a loop's gain most.
+        The failure that lowers a loop's gain most. That is `worst`, and `by_loop` has each loop's own; each
+        has `loop`, `failed`, `ri` and `niederlinski`. `exhaustive` tells whether every set was examined.
     dris : tuple of Dris
-        For each loop, the others failed one by one, the most harmful first.
+        For each loop, the others failed one by one, the most harmful first. Each has `failed`, `ri` and
+        `factors`.
     crossover : Crossover
-        The relative gains at the frequency where the loops will work.
+        The relative gains at the frequency where the loops will work. It has `frequency`, `relative_gains`,
+        `rga_number` and `dominance`, and the best pairing there as `favorite` and `favorite_rga_number`.
     obstacle : Obstacle
-        The signals that leave no pairing, where there is none.
+        The signals that leave no pairing, where there is none. It has the `cause`, the `outputs` and the
+        `inputs`.
     seconds : float
         The computing time.
     plant : Plant

@@ -80,6 +80,13 @@ def loop_margins(
         The margins with their frequencies. An unstable loop has none, but `stabilizing_gain` says which
         lower gains would be stable.
 
+    Notes
+    -----
+    The bounds of `common_disk` can stay apart for more than three loops. The shading in the plots is sampled,
+    not proved. If the phase of a measured response has settled at its last sample without reaching -180°, the
+    gain is said to have no limit. The method "lmi" and a model error need a model, and an LMI that would not
+    fit in 1 GB is refused.
+
     Examples
     --------
     >>> result = loop_margins("exp(-s)/s", PID(kp=0.5))

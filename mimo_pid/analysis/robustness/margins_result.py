@@ -64,10 +64,13 @@ class Margins(Result):
     common_gain, common_phase, common_delay, common_disk
         The margins while all loops move at once; None if they were not asked for.
     bounds : mapping
-        Under the same names, with `gain_up` and `gain_down` for `gain`: the `lower` and `upper` bound on
-        each margin, the `frequency` at which stability is lost, and the `worst` case.
+        Under the same names, with `gain_up` and `gain_down` for `gain`: the `lower` and `upper` bound on each
+        margin, the `frequency` at which stability is lost, and the `worst` case. A common margin is its lower
+        bound. That of one loop is the crossing itself, where that is within 0.001 % of the lower bound.
     loops_off : tuple of LoopsOff
-        The verdict with each set of loops switched off.
+        The verdict with each set of loops switched off. Their integrators are off too. With more than six
+        loops it covers the sets of one and two. A loop gain that is given alone has none, since it does not
+        say which states are the controller's.
     lmi, uncertainty
         The ranges of the method "lmi", and the result of `robust_stability`, where asked for.
     stabilizing_gain : Interval or None

@@ -7,6 +7,9 @@ that it passes integrators and undamped poles; by the maximum principle, bounds 
 
 The member that is tested lies at an arbitrary point. Elsewhere modes can only merge, so none has more
 unstable poles in open loop than the count along the line allows for.
+
+For a search of your own, `models.plant_set.PlantSet` gives the members, and `worst_case.worst_members` and
+`prove` are the two steps.
 """
 
 from __future__ import annotations

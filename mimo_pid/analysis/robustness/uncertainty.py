@@ -35,7 +35,8 @@ class RobustStability(Result):
     at : str
         Where the error acts.
     spectral_radius, frequency : float
-        The peak of that of M·Delta, which covers Delta times any stable scalar of size up to one.
+        The peak of that of M·Delta, which covers Delta times any stable scalar of size up to one. See Liu and
+        Gao, eqs. 10.35 and 10.36.
     norm : float
         The peak of the largest singular value of Delta·M, which covers any stable matrix of that size.
     performance : float or None

@@ -130,7 +130,8 @@ class Target(Result):
     input, output : {"percent", "units"}
         Whether its gain takes the plant's input and output in per cent of span, or in their own units.
     filter_ratio, setpoint_p, setpoint_d : float
-        tf / Td and the set-point weights, where no parameter sets them.
+        tf / Td and the set-point weights, where no parameter sets them. In a file they are 0, 1 and 1 by
+        default.
     discretization : {"tustin", "backward"} or None
         The rule of its difference equations, if it is known.
     digits : int

@@ -1,4 +1,7 @@
-"""A nonlinear model as equations x' = f(t, x, u) and y = g(t, x, u), and their motion under a held input."""
+"""A nonlinear model as equations x' = f(t, x, u) and y = g(t, x, u), and their motion under a held input.
+
+The motion is integrated by LSODA between samples.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""A point at which a nonlinear model rests, and its derivatives there."""
+"""A point at which a nonlinear model rests, and its derivatives there.
+
+The trim is a least-squares search in which each variable is scaled by its size and each equation by its
+terms, so units do not matter. The derivatives are central differences, whose step shrinks until they settle.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""Diagrams by name, each as a specification that users can print and edit."""
+"""Diagrams by name, each as a specification that users can print and edit.
+
+Each minimizes the IAE after output steps, loads and set-point steps, and has set-point weights. Its noise
+gain is at most three times that of the same diagram with PI blocks. A decoupler starts from the inverse of
+the steady gain, and feedforward from the ratio of the two models.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""The default method: Newton steps along the central path of a log-determinant barrier."""
+"""The default method: Newton steps along the central path of a log-determinant barrier.
+
+Gains that meet every bound can still be unstable. So a step must keep I + GK nonsingular along its whole
+length, the grid is refined wherever det S turns fast, and a path whose Nyquist winding has changed is
+dropped. One start is followed under a heavy barrier, then the turned ones, and the best is finished.
+"""
 
 from __future__ import annotations
 

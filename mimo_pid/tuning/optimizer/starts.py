@@ -1,4 +1,8 @@
-"""Stabilizing starts for a stable plant: slow integral action in a suitable direction."""
+"""Stabilizing starts for a stable plant: slow integral action in a suitable direction.
+
+That is Ki = ε pinv(G(0)), with ε from the small-gain theorem. Under a mask the direction comes from a
+least-squares inverse, or from closing the loops one by one.
+"""
 
 from __future__ import annotations
 

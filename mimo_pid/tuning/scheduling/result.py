@@ -53,14 +53,17 @@ class ScheduledDesign(Result):
     status : Status
         As in `Design`. It is "feasible" where a loop between the points is stable but misses a bound.
     controller : GainSchedule or None
-        `controller.at(value)` is the frozen PID.
+        `controller.at(value)` is the frozen PID. It is saved as `signal`, `kind` and `schedule`: a list of
+        controllers, each with its value as `at`.
     stable : bool or None
         Whether every frozen loop that was checked is. `certificate` tells of changing gains.
     reason : str
         The grounds, or why there is no schedule.
     checks : tuple of FrozenLoop
-        In the order of the signal.
+        In the order of the signal. Each has `value`, `place`, `stable`, `reached` and `meets`.
     certificate : ScheduleCertificate or None
+        `proved` if the signal may move at any rate, or else the `rate` that is proved, to a factor of two;
+        its `reason`; and the matrices of the proof.
     claims, warnings : tuple of str
         What is proved, sampled or assumed; and what to mind.
     seconds : float

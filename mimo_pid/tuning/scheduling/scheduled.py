@@ -1,4 +1,11 @@
-"""A design at each operating point, the checks between them, and further points where those fail."""
+"""A design at each operating point, the checks between them, and further points where those fail.
+
+Each design starts from its neighbor's gains. The model at the lowest value sets the structure and the pairing
+for all. The frozen loop is checked at a quarter, a half and three quarters of each interval, on a model whose
+matrices or coefficients and dead times are linear in the signal. Where a peak of S or T passes its bound by
+over 5 %, the middle of the interval is tuned, up to three times over. If a frozen loop is then still
+unstable, there is no schedule.
+"""
 
 from __future__ import annotations
 
