@@ -18,8 +18,8 @@ TASKS = {
 COMMON_OPTIONS = {
     "analyze": "--uncertainty",
     "compare": "--match-ms --methods --terms",
-    "design": "--structure --pairing --terms --ms --response-time --input-range --noise --sample-time "
-    "--uncertainty --overshoot --target --spec",
+    "design": "--structure --pairing --terms --ms --load-weight --response-time --input-range --noise "
+    "--sample-time --uncertainty --overshoot --target --spec",
     "experiment": "--move --settling-time --max-deviation --plan --input-point --noise --controller",
     "export": "--target --sample-time --time-unit --input-range --output-range --limit --form",
     "identify": "--inputs --outputs --time --model --start --end --exclude --time-unit --validation",
@@ -56,13 +56,17 @@ class VerbsByTask(TyperGroup):
 class CommonOptionsFirst(TyperCommand):
     """A verb, which lists its arguments, its common options, its outputs and then the rest."""
 
+    def collect_usage_pieces(self, ctx: Any) -> list[str]:
+        arguments = [each for each in self.get_params(ctx) if each.param_type_name == "argument"]
+        return ["[OPTIONS]", *map(_argument_name, arguments)]
+
     def format_options(self, ctx: Any, formatter: Any) -> None:
         arguments, options = [], {}
         for parameter in self.get_params(ctx):
             if (row := parameter.get_help_record(ctx)) is None:
                 continue
             if parameter.param_type_name == "argument":
-                arguments.append(row)
+                arguments.append((_argument_name(parameter), getattr(parameter, "help", "")))
             else:
                 options[parameter.opts[0]] = row
         outputs = [options.pop(flag) for flag in _OUTPUTS if flag in options]
@@ -72,6 +76,14 @@ class CommonOptionsFirst(TyperCommand):
         _write_section(formatter, "Options", common)
         _write_section(formatter, "Output", outputs)
         _write_section(formatter, "More options", list(options.values()))
+
+
+def _argument_name(argument: Any) -> str:
+    """Such as PLANT or [CONTROLLER]..., in every version of Typer."""
+    name = (argument.metavar or argument.name.upper()).strip("[].")
+    if not argument.required:
+        name = f"[{name}]"
+    return name if argument.nargs == 1 else f"{name}..."
 
 
 def _write_section(formatter: Any, title: str, rows: list[tuple[str, str]]) -> None:

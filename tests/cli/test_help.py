@@ -29,3 +29,15 @@ def test_common_options_come_first_and_none_is_lost(capsys, verb):
     assert shown["Options"] == COMMON_OPTIONS[verb].split()
     flags = [x.opts[0] for x in verbs()[verb].params if x.param_type_name == "option" and not x.hidden]
     assert sorted(shown["Options"] + shown["Output"] + shown["More options"]) == sorted([*flags, "-h,"])
+
+
+@pytest.mark.parametrize(
+    ("verb", "arguments"),
+    [("design", "PLANT..."), ("compare", "PLANT [CONTROLLER]..."), ("export", "SOURCE [CONTROLLER]")],
+)
+def test_the_usage_shows_plain_arguments(capsys, verb, arguments):
+    assert main([verb, "--help"]) == 0
+    text = capsys.readouterr().out
+    assert text.startswith(f"Usage: mimo-pid {verb} [OPTIONS] {arguments}\n") and "str" not in re.findall(
+        r"\w+", text
+    )
