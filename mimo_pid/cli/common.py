@@ -40,7 +40,11 @@ PlantArgument = Annotated[
     str, typer.Argument(metavar="PLANT", help="A plant file, a saved result, or the name of an example.")
 ]
 ControllerArgument = Annotated[
-    str, typer.Argument(metavar="CONTROLLER", help="A controller file, or a saved result that holds one.")
+    str,
+    typer.Argument(
+        metavar="CONTROLLER",
+        help="A controller file, a saved result that holds one, or gains: 'kp=2, ki=0.5'.",
+    ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object in place of the tables.")]
 Out = Annotated[Path | None, typer.Option("--out", metavar="FILE", help="Save the result (.json or .toml).")]

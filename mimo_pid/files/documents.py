@@ -34,14 +34,22 @@ def read_document(path: PathLike) -> dict[str, Any]:
     suffix = Path(path).suffix.lower()
     content = read_bytes(path) if suffix in BINARY_SUFFIXES else read_text(path)
     with located(str(path)):
-        data = decode_binary(content, suffix) if isinstance(content, bytes) else _parse(content, suffix)
-        if not isinstance(data, dict) or not data:
-            raise InputError('The file has no keys. Give names and values, such as G = [["1/(s + 1)"]].')
-        nulls = NULL_MARK.items() <= data.items()
-        data = {
-            key: _restored(value, nulls, 1) for key, value in data.items() if not (nulls and key == "null")
-        }
-        return without_format(data)
+        return _checked(
+            decode_binary(content, suffix) if isinstance(content, bytes) else _parse(content, suffix)
+        )
+
+
+def document_in(text: str) -> dict[str, Any]:
+    """The keys and values of a text in TOML or JSON, as `read_document` gives them."""
+    return _checked(_parse(text, ""))
+
+
+def _checked(data: Any) -> dict[str, Any]:
+    if not isinstance(data, dict) or not data:
+        raise InputError('The file has no keys. Give names and values, such as G = [["1/(s + 1)"]].')
+    nulls = NULL_MARK.items() <= data.items()
+    data = {key: _restored(value, nulls, 1) for key, value in data.items() if not (nulls and key == "null")}
+    return without_format(data)
 
 
 def folded(key: Any) -> str:

@@ -21,6 +21,7 @@ from .documents import folded, read_document, without_format
 from .example_files import example_files, lure_example
 from .foreign import from_library, library_of, pid_from_library
 from .formula import parse_formula
+from .inline_gains import inline_keys, is_inline
 from .sources import ControllerLike, PlantLike
 
 _TELLING_KEYS = {"plant": {"g", "a", "frequency"}, "controller": {"kp", "ki", "kd", "kc", "equations"}}
@@ -90,7 +91,8 @@ def load_controller(source: ControllerLike, plant: Plant | None = None) -> PID |
     ----------
     source
         The path of a TOML, JSON, .mat or .npz file; `"EXAMPLE:NAME"` or `"FILE:NAME"` for one of the
-        `controllers` of a plant; a dict with the keys of a controller file; a `PID` or a `Diagram`; a square
+        `controllers` of a plant; the keys of a controller file as a dict, or in one line as
+        `"kp=2, ki=0.5"`; a `PID` or a `Diagram`; a square
         `System`; a python-control or scipy.signal system that is a PID matrix; or a result, saved or not,
         that holds a controller. `"FILE:NAME"` also picks one design of a saved comparison, by its method, or
         of a saved trade-off, by its bound on Ms.
@@ -123,6 +125,9 @@ def load_controller(source: ControllerLike, plant: Plant | None = None) -> PID |
         return Diagram(["e = r - y", "u = K e"], {"K": Plant(source)})
     if library_of(source):
         return pid_from_library(source)
+    if isinstance(source, str) and is_inline(source) and not is_file(source):
+        with located("the gains"):
+            return _build("controller", inline_keys(source))
     if isinstance(source, str | os.PathLike):
         where, colon, name = str(source).rpartition(":")
         if is_file(source) or not colon or re.search(r"[/\\]", name):
