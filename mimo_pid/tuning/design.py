@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from ..errors import InputError, argument, choice
-from ..files import ControllerLike, PathLike, PlantLike, load_pairing
+from ..files import ControllerLike, PlantLike, load_pairing
 from ..files.target_files import TargetLike
 from ..models import PID, MatrixLike, Plant
 from ..models.uncertainty import UncertaintyLike
@@ -25,7 +25,8 @@ from ..options import (
     start_deadline,
 )
 from .by_rule import rule_design, rule_settings
-from .diagrams.ready import DIAGRAMS, diagram_name
+from .by_spec import SpecLike, spec_design
+from .diagrams.ready import diagram_name
 from .free_gains import GainLimitsLike
 from .given_models import load_models, with_signal_facts
 from .iae import IAE_GOALS, refine_iae, refuse_overshoot
@@ -35,15 +36,10 @@ from .result import Design
 from .rules import RULES
 from .scheduling.operating_points import ScheduleLike
 from .scheduling.scheduled import design_scheduled
-from .specification import BALANCED, GOALS, TERMS, specify
+from .specification import BALANCED, GOALS, TERMS
+from .specify import specify
 from .staged.as_built import specify_as_built
 from .staged.balanced import design_balanced
-
-if TYPE_CHECKING:
-    from .diagrams.spec_design import SpecJob
-
-SpecLike: TypeAlias = PathLike | Mapping[str, Any] | Design
-"""A specification file, a dict of its keys, or the result of tuning one."""
 
 
 def design(
@@ -59,6 +55,7 @@ def design(
     input_ms: NumberLike | None = None,
     tf: TimeLike | None = None,
     response_time: TimeLike | None = None,
+    load_weight: NumberLike | None = None,
     noise: PerSignal | None = None,
     input_range: PerSignalIntervals | None = None,
     input_noise: NumberLike | None = None,
@@ -80,6 +77,7 @@ def design(
     knob: NumbersLike | None = None,
     rule_options: Mapping[str, object] | Sequence[str] | str | None = None,
     start: ControllerLike | None = None,
+    retune: ControllerLike | None = None,
     time_limit: NumberLike | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> Design:
@@ -118,6 +116,9 @@ def design(
         The time constant of the derivative filter. By default it is tuned, or for the other goals picked.
     response_time
         The time constant of the fastest loop that is wanted, for a model that does not limit the speed.
+    load_weight
+        From 0 to 1: how much loads count in the cost, against set points. By default 0.5. Every other demand
+        of the goal "balanced" holds at any weight.
     noise, input_range
         The standard deviation of each output's noise, and the (low, high) of each input. By default the
         plant's own. They stay with the result's plant.
@@ -163,6 +164,10 @@ def design(
         "settling_time", "dominance" or "kp".
     start
         A stabilizing controller from which to search too.
+    retune
+        A controller to go on from, such as the last design or the one that runs today. It keeps its single
+        loops or its cross terms, and one search takes the place of all the stages, which is quicker. If that
+        misses a demand, the design begins anew and says so. It is for the goal "balanced".
     time_limit
         Seconds after which the best checked design so far is returned, as it is on Ctrl-C.
     progress
@@ -213,13 +218,21 @@ def design(
         "input_noise": input_noise,
         "response_time": response_time,
         "integrate": integrate,
+        "load_weight": load_weight,
         "target": target,
+        "retune": retune,
     }
+    if start is not None and retune is not None:
+        raise InputError(
+            f"{argument('start')} adds a search to the usual ones, and {argument('retune')} replaces "
+            "them. Give one."
+        )
     if schedule is not None:
         excluded = {
             "spec": spec,
             "target": target,
             "start": start,
+            "retune": retune,
             "knob": knob,
             "rule_options": rule_options,
         }
@@ -240,11 +253,8 @@ def design(
     if spec is not None or diagram_name(structure):
         others_given = {"goal": goal, "start": start, "knob": knob, "rule_options": rule_options}
         others_given |= {"method": None if method == "auto" else method}
-        job = _spec_job(
-            [model, *others], basic | further | balanced_only | others_given, time_limit, progress
-        )
-        with threadpool_limits(1):
-            return job.design(spec)
+        options = basic | further | balanced_only | others_given
+        return spec_design([model, *others], spec, options, time_limit, progress)
     if method in RULES:
         refused = further | balanced_only | {"goal": goal, "start": start, "several models": others or None}
         options = basic | {"knob": knob, "progress": progress} | rule_settings(rule_options)
@@ -257,7 +267,7 @@ def design(
     deadline, tell = start_deadline(time_limit), progress or (lambda _: None)
     with threadpool_limits(1):  # threads only slow small matrices down
         first_goal = None if goal in IAE_GOALS else goal
-        del balanced_only["target"]
+        del balanced_only["target"], balanced_only["retune"]
         stated, searched = basic | further | balanced_only, model
         if is_discrete or target is not None:
             searched, asked = specify_as_built([model, *others], target, stated)
@@ -265,7 +275,13 @@ def design(
             asked = specify(model, models=others, goal=first_goal, **stated)
         if goal == BALANCED:
             findings = design_balanced(
-                searched, asked, may_simplify=structure is None, start=start, deadline=deadline, progress=tell
+                searched,
+                asked,
+                may_simplify=structure is None,
+                start=start,
+                retune=retune,
+                deadline=deadline,
+                progress=tell,
             )
         else:
             if goal in IAE_GOALS:
@@ -290,38 +306,6 @@ def design(
     return refine_iae(result, IAE_GOALS[goal], time_limit=left, progress=progress)
 
 
-def structure_spec(plant: PlantLike | Sequence[PlantLike], structure: str, **options: Any) -> dict[str, Any]:
-    """A ready diagram as a specification, to edit and give to `design` as `spec`.
-
-    Parameters
-    ----------
-    plant
-        As in `design`. The diagram is tuned once with PI blocks, which sets its bound on noise and its
-        scales.
-    structure
-        "cascade", "feedforward", "decoupler", "lead-lag-decoupler" or "smith".
-    options
-        Those of `design` that shape it: `terms`, `pairing`, `ms`, `mq`, `tf`, `scaling`, `uncertainty`,
-        `sample_time` and `time_limit`.
-
-    Returns
-    -------
-    dict
-        The keys of a specification file.
-
-    Examples
-    --------
-    >>> structure_spec("exp(-5 s) / (s + 1)", "smith", terms="pi")["equations"]
-    ['e = r - y + Gm u - Gf u', 'u = C e + W r']
-    """
-    name = diagram_name(structure) or choice("structure", structure, DIAGRAMS)
-    time_limit, models = options.pop("time_limit", None), load_models(plant)
-    options = {"terms": "pid", "scaling": "auto"} | options | {"structure": name}
-    options["pairing"] = load_pairing(options.get("pairing"), models[0])
-    with threadpool_limits(1):
-        return _spec_job(models, options, time_limit, None).ready(name)
-
-
 def _refuse_with_schedule(**given: object) -> None:
     for key, value in given.items():
         if value:
@@ -329,24 +313,6 @@ def _refuse_with_schedule(**given: object) -> None:
                 f"A schedule is a table of PID matrices from the default search, so {argument('schedule')} "
                 f"does not go with this {argument(key)}. Leave one out."
             )
-
-
-def _spec_job(
-    models: list[Plant],
-    options: dict[str, Any],
-    time_limit: NumberLike | None,
-    progress: Callable[[str], None] | None,
-) -> SpecJob:
-    from .diagrams.spec_design import BOUNDS, OPTIONS, SpecJob  # it loads pydantic
-
-    for key, value in options.items():
-        if key not in (*OPTIONS, *BOUNDS) and value is not None and value is not False:
-            raise InputError(
-                f"{argument(key)} does not go with a specification or a ready diagram. State it as a "
-                "requirement, a bound or a start there."
-            )
-    taken = {key: options.get(key) for key in (*OPTIONS, *BOUNDS)}
-    return SpecJob(models, taken, start_deadline(time_limit), progress or (lambda _: None))
 
 
 def _goal(

@@ -25,7 +25,8 @@ from .optimizer.method import Method
 from .optimizer.search import CheckedSearch, SearchOutcome, load_method
 from .specification import BALANCED, Specification, without_uncertainty
 from .staged.gain_layout import GainLayout
-from .staged.recheck_loop import given_start, search_deadline, verified
+from .staged.given_gains import given_start
+from .staged.recheck_loop import search_deadline, verified
 from .staged.relaxation import raised
 from .staged.stages import Staging
 from .staged.workbench import Workbench

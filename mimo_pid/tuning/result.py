@@ -17,7 +17,7 @@ from ..results import Block, Chart, Result, Status, Table, Text, Verdict
 from .charts import envelope_chart
 from .checks import CheckedPlant
 from .conclusions import headline
-from .specification import BALANCED, Specification
+from .specification import BALANCED, EVEN_WEIGHT, Specification
 
 ENDINGS = {
     "optimal": "",
@@ -113,7 +113,7 @@ class Design(Result):
         What the loop does with an input held, under limits and noise, and after set-point steps.
     cost : float or None
         What the goal "balanced" minimizes: the geometric mean of the `iae` after output steps and after
-        loads.
+        loads, weighted by `specification.load_weight`.
     iae : dict
         Summed over outputs and unit steps: "output", "load", and "gd" where there is a load model.
     alternatives : tuple of Alternative
@@ -209,7 +209,8 @@ class Design(Result):
         labels |= {key: label for key, label in _FURTHER.items() if key in self.worst}
         rows = [[label, getattr(spec, key), *self._reached(key)] for key, label in labels.items()]
         if spec.goal == BALANCED:
-            rows.append([f"Cost: geometric mean of the IAEs [{unit}]", None, self.cost, None])
+            uneven = "" if spec.load_weight == EVEN_WEIGHT else f", {spec.load_weight:.0%} on loads"
+            rows.append([f"Cost: geometric mean of the IAEs{uneven} [{unit}]", None, self.cost, None])
         else:
             rows.append([f"Objective: {OBJECTIVES[spec.goal]} [{unit}]", None, self.objective, None])
         signals = "scaled signals" if spec.scaling == "auto" else "the plant's units"

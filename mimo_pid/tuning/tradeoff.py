@@ -175,7 +175,7 @@ def tradeoff(
         result = design(models, ms=bound, time_limit=left, progress=partial(tell, bound), **options | moving)
         designs.append(result)
         if result.ok:
-            options["start"] = result.controller
+            options["start" if options.get("retune") is None else "retune"] = result.controller
         if result.status in (Status.INTERRUPTED, Status.TIME_LIMIT) or deadline.expired:
             stopped = Status.INTERRUPTED if result.status == Status.INTERRUPTED else Status.TIME_LIMIT
             break

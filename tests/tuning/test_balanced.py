@@ -347,6 +347,10 @@ def test_ctrl_c_keeps_the_best_checked_stage():
         ({"response_time": 0}, "response_time cannot be 0"),
         ({"integrate": "tops"}, "Did you mean 'top'"),
         ({"input_ms": 1}, "input_ms cannot be 1"),
+        ({"load_weight": 1.5}, "load_weight cannot be 1.5"),
+        ({"load_weight": 0.2, "goal": "iae"}, "load_weight is for the goal 'balanced'"),
+        ({"retune": "kp=1, ki=1"}, "2x2|2 inputs"),
+        ({"retune": "wood_berry:BLT", "start": "wood_berry:BLT"}, "Give one"),
         ({"start": {"ki": [[-1, 0], [0, 1]]}}, "must stabilize"),
     ],
 )

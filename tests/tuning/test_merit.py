@@ -7,7 +7,7 @@ from mimo_pid.tuning.linear_formulation import formulate
 from mimo_pid.tuning.optimizer.frequencies import scan_grid, winds_differently, working_grid
 from mimo_pid.tuning.optimizer.merit import Merit
 from mimo_pid.tuning.optimizer.starts import starts
-from mimo_pid.tuning.specification import specify
+from mimo_pid.tuning.specify import specify
 
 WIDE = [["exp(-s)/(s+1)", "2/(s+3)^2", "1/(9s+1)"], ["1/(s+1)", "exp(-2s)/(s+1)", "-1/(2s+1)"]]
 

@@ -139,3 +139,9 @@ def test_the_search_sees_the_exact_loop_and_its_derivatives(seed):
         after, before = (close(x + h * direction).transfer(path).value for h in (1e-6, -1e-6))
         expected = np.einsum("ni,ijn,nj->n", left, (after - before) / 2e-6, right)
         assert M.slopes_along(left, right, np.arange(len(w))) @ direction == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_signal_whose_name_holds_y1_makes_no_cascade():
+    spec = {"equations": ["my1 = r - y", "u = C my1"], "blocks": {"C": "p"}}
+    result = mp.design([["1/(s+1)"], ["1/(2s+1)"]], spec=spec, ms=1.5)
+    assert result.ok and result.peaks.ms <= 1.5005

@@ -49,6 +49,10 @@ Goal = Annotated[
 ResponseTime = Annotated[
     str | None, option("--response-time", "Make no loop faster than a lag of this time constant.", "TIME")
 ]
+LoadWeight = Annotated[
+    str | None,
+    option("--load-weight", "From 0, for set points only, to 1, for loads only.  [default: 0.5]", "SHARE"),
+]
 InputRange = Annotated[
     list[str] | None,
     option(

@@ -21,6 +21,7 @@ def command(
         str | None, option("--ms", "Bound on the peak of S: lower is more robust.  [default: 1.4]")
     ] = None,
     response_time: shared.ResponseTime = None,
+    load_weight: shared.LoadWeight = None,
     input_range: shared.InputRange = None,
     noise: shared.Noise = None,
     input_noise: shared.InputNoise = None,
@@ -87,6 +88,10 @@ def command(
         ),
     ] = None,
     start: Annotated[str | None, option("--start", "Stabilizing gains to search from.", "CONTROLLER")] = None,
+    retune: Annotated[
+        str | None,
+        option("--retune", "Keep this controller's structure, and go on from its gains only.", "CONTROLLER"),
+    ] = None,
     time_limit: TimeLimit = None,
     as_json: Json = False,
     out: Out = None,
@@ -102,7 +107,7 @@ def command(
     answer(
         lambda: design(plants, **options, progress=progress()),
         plant=plants[0] if len(plants) == 1 else None,
-        inputs=[*plants, start, pairing, spec, target],
+        inputs=[*plants, start, retune, pairing, spec, target],
         as_json=as_json,
         out=out,
         report=report,

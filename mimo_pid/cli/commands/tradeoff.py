@@ -26,6 +26,7 @@ def command(
     integrity: shared.Integrity = False,
     sample_time: shared.SampleTime = None,
     response_time: shared.ResponseTime = None,
+    load_weight: shared.LoadWeight = None,
     time_limit: TimeLimit = None,
     as_json: Json = False,
     out: Out = None,

@@ -53,6 +53,11 @@ class SignalPath:
         return len(self.out), len(self.into)
 
 
+def is_cascade(terms: Sequence[Connection]) -> bool:
+    """Whether the equations read y1, the inner half of the plant's outputs."""
+    return any(term.source == "y1" for term in terms)
+
+
 class Circuit:
     """The signals of the equations and of the plant.
 
@@ -68,7 +73,7 @@ class Circuit:
     ) -> None:
         self.plant, self.scales, self.own = plant, scales, parse_equations(equations)
         check_signals(self.own, list(shapes))
-        self.cascade = any(term.source == "y1" for term in self.own)
+        self.cascade = is_cascade(self.own)
         self.has_loads = plant.load_model is not None and not any(term.target == "d" for term in self.own)
         self.has_noise = not any(term.target == "n" for term in self.own)
         sizes = self._sizes({name: shape for name, shape in shapes.items() if shape})

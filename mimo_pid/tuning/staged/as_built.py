@@ -19,7 +19,8 @@ from ...options import parse_time, structure_word
 from ..block_fit import BlockFit
 from ..checks import DesignCheck, check_controller
 from ..problem import PlantCase
-from ..specification import BALANCED, Specification, model_name, specify
+from ..specification import BALANCED, Specification, model_name
+from ..specify import specify
 from .gain_layout import GainLayout
 
 

@@ -29,7 +29,8 @@ from ..specification import Specification
 from . import explanation
 from .antiwindup_gain import with_tracking
 from .gain_layout import GainLayout, TunedLayout, describe
-from .recheck_loop import given_start, model_peak, search_deadline, verified
+from .given_gains import fitting_pid, given_start, is_usable, within_layout
+from .recheck_loop import model_peak, search_deadline, verified
 from .relaxation import loosen
 from .setpoints import with_setpoint_weights
 from .stages import WORTHWHILE, Stages, Staging
@@ -39,6 +40,7 @@ _ADJUSTMENTS = 12  # of the demands, each followed by all the stages
 _PRICE_OF_CALM = 0.03  # the share of the cost that the usual overshoot is worth
 _SAME_LAW = 1e-9  # the share by which typing a typed law again may move it
 _OVERSHOOT_ERROR = 0.05  # per cent that step responses from a grid cannot tell apart
+_BEGAN_ANEW = "No search from the gains to retune met the demands, so this design began anew."
 
 
 def design_balanced(
@@ -47,19 +49,25 @@ def design_balanced(
     *,
     may_simplify: bool,
     start: ControllerLike | None,
+    retune: ControllerLike | None = None,
     deadline: Deadline,
     progress: Callable[[str], None],
 ) -> DesignFindings:
     """The design of least cost. With `may_simplify`, cross terms that buy little are left out."""
     bench = Workbench(spec, formulate(plant, spec), search_deadline(deadline), progress)
-    staging, stages, asked = Staging(bench, may_simplify), Stages([], None, None, None), spec
+    staging, stages, asked = Staging(bench, may_simplify), Stages([]), spec
     if start is not None:
         staging.add_start(given_start(bench, GainLayout(spec.free, staging.loops[0].pairing), start))
+    last = None if retune is None else fitting_pid(bench, retune, "retune")
+    remarks: tuple[str, ...] = ()
     with bench.deadline.keep_best():
         staging.set_noise_and_speed()
         asked = bench.spec
         for _ in range(_ADJUSTMENTS):
-            stages = staging.run()
+            retuned = None if last is None else _retuned(staging, last)
+            if last is not None and retuned is None:
+                last, remarks = None, (_BEGAN_ANEW,)
+            stages = retuned or staging.run()
             if not stages.ranked or bench.deadline.expired or not _adjust(bench, stages.ranked[0]):
                 break
         stages = _with_usual_overshoot(bench, stages)
@@ -70,10 +78,17 @@ def design_balanced(
         for rank, candidate in enumerate(stages.ranked):
             passed = verified(bench, candidate, plant, deadline)
             if passed is not None and _weighted(bench, passed[0].controller)[1]:
-                return _found(bench, asked, plant, stages, *passed, deadline, is_first_choice=not rank)
+                found = _found(bench, asked, plant, stages, *passed, deadline, is_first_choice=not rank)
+                return dataclasses.replace(found, advice=(*remarks, *found.advice))
             if deadline.expired and bench.deadline.stopped != "interrupted":
                 break
     return _not_found(bench, asked, stages, deadline.stopped or _stopped(bench))
+
+
+def _retuned(staging: Staging, last: PID) -> Stages | None:
+    layout = staging.layout_to_keep(last)
+    start = within_layout(staging.bench, layout, last)
+    return staging.retuned(layout, start) if is_usable(staging.bench, layout, start) else None
 
 
 def _stopped(bench: Workbench) -> str | None:

@@ -38,7 +38,7 @@ _LINEAR_GOALS = {
     "load": PeakGain("SG", weight=lambda w: 1 / w),
     "gd": PeakGain("S Gd", weight=lambda w: 1 / w),
 }
-_IAE_WEIGHTS = {BALANCED: {"output": 0.5, "load": 0.5}, "iae": {"load": 1.0}, "setpoint-iae": {"output": 1.0}}
+_SINGLE_ERRORS = {"iae": "load", "setpoint-iae": "output"}
 _GRID_ROOM = 0.9998  # on every peak, for what a grid misses of it
 _MEMBER_ROOM = 0.998  # on the bounds for members, since the worst one moves with the gains
 _ROUNDING_ROOM = 0.9995  # on every peak, for gains that are typed in with four digits
@@ -181,9 +181,12 @@ class Demands:
             "load": AbsoluteError("SG", outputs, None, settles),
             "gd": AbsoluteError("S Gd", outputs, None, settles),
         }
-        weights = dict(_IAE_WEIGHTS[goal])
-        if goal == BALANCED and self._load_sizes is not None:
-            weights |= {"load": 0.25, "gd": 0.25}
+        if goal in _SINGLE_ERRORS:
+            return [Goal(_SINGLE_ERRORS[goal], errors[_SINGLE_ERRORS[goal]])]
+        on_loads = self.spec.load_weight
+        weights = {"output": 1 - on_loads, "load": on_loads}
+        if self._load_sizes is not None:
+            weights |= {"load": on_loads / 2, "gd": on_loads / 2}
         return [Goal(name, errors[name], weight) for name, weight in weights.items()]
 
     def member_limits(self) -> dict[str, float]:

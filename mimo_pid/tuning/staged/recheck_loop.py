@@ -8,12 +8,10 @@ import numpy as np
 
 from lmi import Deadline
 
-from ...errors import InputError, argument
-from ...files import ControllerLike, load_pid
-from ...models import PID, Plant, check_fit
+from ...models import PID, Plant
 from ..checks import TOLERANCE, DesignCheck, check_controller
 from .as_built import check_in_z
-from .gain_layout import GainLayout, TunedLayout
+from .gain_layout import TunedLayout
 from .workbench import Workbench
 
 _ROUNDS = 5
@@ -93,21 +91,3 @@ def _slowed(bench: Workbench, tuning: TunedLayout) -> TunedLayout | None:
     goals = {name: value / share**2 for name, value in tuning.tuned.goals.items()}
     tuned = dataclasses.replace(tuning.tuned, cost=tuning.tuned.cost / share**2, goals=goals, converged=False)
     return dataclasses.replace(tuning, controller=slower, tuned=tuned)
-
-
-def given_start(bench: Workbench, layout: GainLayout, start: ControllerLike) -> PID:
-    """The user's start with only the free gains, if it is stable so."""
-    given, spec = load_pid(start, needed_by=argument("start"), plant=bench.models[0]), bench.spec
-    check_fit(bench.models[0].shape, given.shape)
-    kp, ki, kd = np.array([given.kp, given.ki, given.kd]) * layout.free
-    keeps_filter = "tf" in spec.picked and kd.any() and given.tf[kd != 0].max() > 0
-    K = PID(kp, ki, kd, given.tf[kd != 0].max() if keeps_filter else spec.tf)
-    integrates = not layout.free[1].any() or np.linalg.matrix_rank(spec.scales.controller(ki)) == len(
-        bench.outputs
-    )
-    if not (integrates and bench.is_stable(K, bench.models)):
-        raise InputError(
-            f"The start, with only the free gains and tf = {K.tf.max():.4g}, must stabilize the plant and "
-            "have integral action on every output. Give another, or leave it out."
-        )
-    return K

@@ -13,7 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...models import PID
+from ..specification import EVEN_WEIGHT
 from . import speed
+from .cancellation import from_either_side
 from .demands import UNBOUNDED
 from .first_gains import crossover_guess, first_gains
 from .gain_layout import GainLayout, TunedLayout
@@ -40,9 +42,9 @@ class Stages:
     """What the stages found. `ranked` has the chosen design first, and then those to fall back on."""
 
     ranked: list[TunedLayout]
-    multiloop_pi: TunedLayout | None
-    multiloop: TunedLayout | None
-    full: TunedLayout | None
+    multiloop_pi: TunedLayout | None = None
+    multiloop: TunedLayout | None = None
+    full: TunedLayout | None = None
 
 
 class Staging:
@@ -58,19 +60,53 @@ class Staging:
 
     def add_start(self, K: PID) -> None:
         """Search from this stabilizing controller too. The pairing of single loops is tried first."""
-        self._given, spec = K, self.bench.spec
-        loops = (K.ki if K.ki.any() else K.kp) != 0
-        if spec.pairing is None and GainLayout(loops[None], ()).is_multiloop:
-            pairing = tuple(int(column.argmax()) if column.any() else None for column in loops.T)
-            others = [layout for layout in self.loops if layout.pairing != pairing]
-            self.loops = [GainLayout(spec.free & loops, pairing), *others]
+        self._given, own = K, self._own_loops(K)
+        if own is not None:
+            self.loops = [own, *(layout for layout in self.loops if layout.pairing != own.pairing)]
+
+    def _own_loops(self, K: PID) -> GainLayout | None:
+        """The single loops that K has, unless it has cross terms or the user has chosen a pairing."""
+        spec, loops = self.bench.spec, (K.ki if K.ki.any() else K.kp) != 0
+        if spec.pairing is not None or not GainLayout(loops[None], ()).is_multiloop:
+            return None
+        pairing = tuple(int(column.argmax()) if column.any() else None for column in loops.T)
+        return GainLayout(spec.free & loops, pairing)
+
+    def layout_to_keep(self, K: PID) -> GainLayout:
+        """The structure in which to retune K: its own, as far as the user has asked for no other."""
+        spec = self.bench.spec
+        has_single_loops = GainLayout(K.used[None], ()).is_multiloop
+        if spec.structure == "diagonal" or (has_single_loops and self.may_simplify):
+            return self._own_loops(K) or self.loops[0]
+        best_pi = _best(self._known or ())
+        return GainLayout(spec.free, (best_pi.layout if best_pi else self.loops[0]).pairing)
+
+    def retuned(self, layout: GainLayout, K: PID) -> Stages | None:
+        """One search from K in place of the stages. None if it misses a demand that they might meet."""
+        bench = self.bench
+        start = bench.slowed_until_stable(K, bench.members)
+        if start is None:
+            return None
+        found = bench.improve(layout if K.kd.any() else layout.without_derivative(), start)
+        if found is not None and layout.free[2].any() and not K.kd.any():
+            found = _with_derivative(found, bench.improve(layout, found.controller))
+        if found is None or not found.tuned.feasible or (bench.frame.settles and found.shortfall != (0, 0)):
+            return None
+        found = found.counting_as_moved()
+        self._last[layout.free.tobytes(), "retuned"] = found
+        found = _best([found, *from_either_side(bench, found, tried_slow=False)])
+        pi = _best(x for x in self._known or () if x.tuned.ratios["mq"] * UNBOUNDED <= bench.spec.mq)
+        return Stages(_ranked(_best([found, pi]), found, pi), pi)
 
     def so_far(self) -> Stages:
         """What the stages had found when they were cut short."""
-        return Stages(_ranked(None, *self._last.values()), None, None, None)
+        return Stages(_ranked(None, *self._last.values()))
 
     def set_noise_and_speed(self) -> None:
-        """Tune the best multiloop PI, and take from it the default bound on KS and the caps on speed."""
+        """Tune the best multiloop PI, and take from it the default bound on KS and the caps on speed.
+
+        It counts set points and loads alike, so that a weight on either leaves these bounds where they are.
+        """
         bench, asked = self.bench, self.bench.spec
         picks_mq = "mq" in asked.picked
         if asked.response_time is None and (picks_mq or asked.mq == math.inf):
@@ -79,7 +115,7 @@ class Staging:
         elif not picks_mq:
             return
         bench.further = False
-        bench.spec = dataclasses.replace(asked, mq=UNBOUNDED)
+        bench.spec = dataclasses.replace(asked, mq=UNBOUNDED, load_weight=EVEN_WEIGHT)
         try:
             found = self._multiloop_pi()
             best = _best(found)
@@ -91,6 +127,7 @@ class Staging:
             asked.disk_margin,
             asked.failures,
             asked.gain_limits is not None,
+            asked.load_weight != EVEN_WEIGHT,
         )
         if not any(further) and not self._has_spare_inputs:
             self._known = found
@@ -128,7 +165,7 @@ class Staging:
         whole = GainLayout(spec.free, multiloop.layout.pairing if multiloop else self.loops[0].pairing)
         if whole.is_multiloop or spec.structure == "diagonal":
             multiloop = _best([multiloop, self._from_given(self.loops[0])])
-            return Stages(_ranked(multiloop, multiloop_pi), multiloop_pi, multiloop, None)
+            return Stages(_ranked(multiloop, multiloop_pi), multiloop_pi, multiloop)
         full_pi = self._full_pi(whole, multiloop_pi)
         full = full_pi
         if whole.free[2].any():
@@ -231,6 +268,10 @@ class Staging:
             return None
         if start is not None or key in self._last:
             found = found.counting_as_moved()
+        found = min(
+            [found, *from_either_side(bench, found, tried_slow=start is None and key not in self._last)],
+            key=lambda x: x.rank,
+        )
         self._last[key] = found
         return found
 
