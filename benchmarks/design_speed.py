@@ -14,7 +14,7 @@ from benchmarks.measure import in_subprocess, table, timed
 from mimo_pid.tuning.linear_formulation import formulate
 from mimo_pid.tuning.optimizer.starts import starts
 from mimo_pid.tuning.problem import LinearProblem
-from mimo_pid.tuning.specification import specify
+from mimo_pid.tuning.specify import specify
 
 
 def coupled_plant(size: int) -> mp.Plant:

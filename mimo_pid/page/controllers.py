@@ -5,10 +5,13 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
+import numpy as np
+
 from ..analysis import analyze, loop_margins
 from ..deployment import Export, export
 from ..errors import InputError, choice
-from ..files import save
+from ..files import load_pid, save
+from ..files.inline_gains import inline_text
 from ..files.target_files import target_names
 from ..models import PID, Diagram, Plant
 from ..options import parse_matrix, parse_pairing
@@ -21,15 +24,20 @@ from .exchange import DRAWING, PageRequest, Parts, command, curves
 from .shelf import Shelved
 
 _CHECK_SECONDS = 20.0
+_START_DIGITS = 4  # as many as the page shows
 _GAINS = ("kp", "ki", "kd", "tf")
 _CODE = {"pid.py": "python", "pid.c": "c", "pid.h": "h", "pid.st": "st"}
 _DOWNLOADS = ("plant.toml", "result.json", "report.html", "settings.csv", *_CODE)
 
 
 def tune(request: PageRequest) -> Parts:
-    """A design for the sliders' demands."""
+    """A design for the sliders' demands, from the `last` gains if there are any."""
     plant = request.shelf.get(request.fields.get("plant"), Plant)
-    options = request.options("structure", "pairing", "terms", "goal", "ms", "mq", "response_time")
+    options = request.options("structure", "pairing", "terms", "ms", "mq", "load_weight", "response_time")
+    if "mq" in options:  # alone, it would ask for the paper's problem
+        options["goal"] = "balanced"
+    if request.text("last"):
+        options["retune"] = _as_start(_controller(request.shelf.get(request.text("last"), Result)))
     # Only words and indices go on, since other text in these two could name a file.
     arguments = dict(options)
     if "structure" in options:
@@ -42,16 +50,23 @@ def tune(request: PageRequest) -> Parts:
         yield {"verdict": as_html(_headline(result)), "commands": commands}
         return
     key = request.shelf.put(result, "result.json", commands)
-    yield _loop(key, result.controller, _headline(result), commands) | _responses(
-        plant.value, result.controller
-    )
-    yield {
-        "noise_gain": result.peaks.mq if result.peaks else None,
-        "advice": as_html(map(Text, result.advice)),
+    noise = {
+        "noise_gain": result.peaks and result.peaks.mq,
+        "least_noise_gain": result.specification.least_mq,
     }
+    loop = _loop(key, result.controller, _headline(result), commands)
+    yield loop | noise | _responses(plant.value, result.controller)
+    yield {"advice": as_html(map(Text, result.advice))}
     if result.commissioning:
         yield {"commissioning": as_html(result.commissioning.blocks())}
     yield _margins(plant.value, result.controller)
+
+
+def _as_start(K: PID | Diagram) -> str:
+    """The feedback gains in one short line. The search starts from just these, so its command repeats it."""
+    gains = load_pid(K, needed_by="a slider")
+    rounded = np.vectorize(lambda gain: float(f"{gain:.{_START_DIGITS}g}"))
+    return inline_text(PID(*(rounded(getattr(gains, name)) for name in _GAINS)))
 
 
 def check(request: PageRequest) -> Parts:
@@ -62,11 +77,10 @@ def check(request: PageRequest) -> Parts:
     edited = request.fields.get("gains")
     if isinstance(edited, dict) and isinstance(K, PID):
         gains: dict[str, Any] = {name: parse_matrix(name, str(edited.get(name)), *K.shape) for name in _GAINS}
-        K, word = dataclasses.replace(K, **gains), "result.json"
-        commands = (*commands, "# Download the result file as result.json.")
-    commands = (*commands, command("analyze", plant.word, word))
-    if edited:
+        K = dataclasses.replace(K, **gains)
+        word = inline_text(K)
         key = request.shelf.put(K, word, commands)
+    commands = (*commands, command("analyze", plant.word, word))
     nominal = analyze(plant.value, K, time_limit=_CHECK_SECONDS, uncertainty="none")
     headline = _headline(nominal)
     uncertain = bool(nominal.stable and plant.value.uncertainty)

@@ -3,6 +3,7 @@
 import http.client
 import json
 import math
+import shlex
 
 import numpy as np
 import pytest
@@ -77,6 +78,7 @@ def test_edited_gains_get_their_own_verdict_and_no_code_if_unstable(server, loop
     for kp, stable in ((2 * math.pi - 0.1, True), (2 * math.pi + 0.1, False)):
         answer = ask(server, "check", **loop, gains={"kp": kp, "ki": kp / 4, "kd": 0, "tf": 0})
         assert answer["gains"]["kp"] == [[kp]] and ("verdict good" in answer["verdict"]) == stable
+        assert mp.load_pid(shlex.split(answer["commands"][-1])[-1]).kp.item() == kp
     fields = loop | {"controller": answer["controller"], "sample_time": "1s"}
     assert "not proved stable" in ask(server, "download", **fields, name="pid.c")["error"]
 
@@ -90,10 +92,19 @@ def test_an_uncertain_plant_is_not_called_stable_for_its_model_alone(server, loo
     assert [text.split('"')[1] for text in verdicts if text] == ["verdict unsure", "verdict bad"]
 
 
-@pytest.mark.parametrize("goal", ["setpoint-iae", "balanced", "iae"])
-def test_each_end_of_the_sliders_tunes(server, loop, goal):
-    answer = ask(server, "tune", **loop, terms="pi", goal=goal, ms="1.6", mq="1.5")
+@pytest.mark.parametrize("load_weight", ["0.05", "", "0.95"])
+def test_the_command_of_a_slider_gives_the_gains_on_the_screen(
+    server, loop, load_weight, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    sliders = {"ms": "1.6", "mq": "1.5", "load_weight": load_weight}
+    answer = ask(server, "tune", **loop, terms="pi", **sliders, last=loop["controller"])
     assert "verdict good" in answer["verdict"] and answer["noise_gain"] <= 1.5 * 1.001
+    words = shlex.split(answer["commands"][-1])
+    assert mp.load_pid(words[words.index("--retune") + 1]).ki.item() == 0.25
+    mp.save(mp.load_plant({"G": "exp(-s)/(4s+1)", "time_unit": "min"}), words[2])
+    assert main(words[1:]) == 0
+    assert mp.load_pid("result.json").ki.tolist() == answer["gains"]["ki"]
 
 
 @pytest.mark.parametrize("name", ["report.html", "pid.py", "pid.c", "pid.h"])

@@ -4,8 +4,8 @@
 
 const $ = (id) => document.getElementById(id);
 const field = (name) => document.querySelector(`[data-field="${name}"]`);
-const GOALS = [["setpoint-iae", "set points"], ["balanced", "both"], ["iae", "loads"]];
-const DEMANDS = { ms: "1.4", noise: "0", favor: "1", response_time: "" };
+const DEMANDS = { ms: "1.4", noise: "0", load_weight: "0.5", response_time: "" };
+const NOISE_ROOM = 1.05; // over the least noise gain that holds the set points
 const EXPORT_FIELDS = ["target", "sample_time", "input_ranges", "output_ranges", "from_time_unit"];
 const GAINS = ["kp", "ki", "kd", "tf"];
 
@@ -94,7 +94,7 @@ function opened(part) {
     setTimeout(loadTrends);
   } else if (part.plant) {
     ["loop", "today", "settings"].forEach(cancel);
-    Object.assign(state, { model: part, loop: null, today: null, settings: null, edited: null, noiseGain: null });
+    Object.assign(state, { model: part, loop: null, today: null, settings: null, edited: null, noiseGain: null, last: null });
     Object.assign(state, { pairs: {}, controllers: part.controllers ?? {}, step: "model" });
     Object.assign(state.fields, DEMANDS, { from_time_unit: "" });
     const [first] = Object.keys(state.controllers);
@@ -173,7 +173,8 @@ async function replaceLoop(action, fields, errorId) {
   draw();
   await ask("loop", action, { plant: state.model.plant, ...fields }, errorId, (part) => {
     Object.assign(loop, part);
-    if (part.noise_gain && !fields.mq) state.noiseGain = part.noise_gain;
+    if (part.controller) state.last = part.controller;
+    if (part.noise_gain && !fields.mq) state.noiseGain = { usual: part.noise_gain, least: part.least_noise_gain };
     if (part.controller && state.step === "export") loadSettings();
     draw();
   });
@@ -183,15 +184,18 @@ async function replaceLoop(action, fields, errorId) {
 
 function noiseBound() {
   const octaves = Number(state.fields.noise);
-  return octaves && state.noiseGain ? (state.noiseGain * 2 ** octaves).toPrecision(3) : "";
+  if (!octaves || !state.noiseGain) return "";
+  return Math.max(state.noiseGain.usual * 2 ** octaves, NOISE_ROOM * state.noiseGain.least).toPrecision(3);
 }
 
-function tune() {
-  const { structure, terms, ms, favor, response_time } = state.fields;
+// A slider goes on from the `last` gains. Without them the design chooses the structure anew.
+function tune(last) {
+  const { structure, terms, ms, load_weight, response_time } = state.fields;
   const chosen = Object.entries(state.pairs).filter(([, input]) => input !== "");
   const pairing = chosen.map(([i, j]) => `${state.model.outputs[i]}=${state.model.inputs[j]}`).join(",");
-  const fields = { structure, pairing, terms, goal: GOALS[favor][0], ms, mq: noiseBound(), response_time };
+  const fields = { structure, pairing, terms, ms, mq: noiseBound(), load_weight, response_time, last };
   if (ms === DEMANDS.ms) delete fields.ms; // the default may be relaxed where the plant rules it out
+  if (load_weight === DEMANDS.load_weight) delete fields.load_weight;
   Object.assign(state, { edited: null, step: "tuning" });
   replaceLoop("tune", fields, "tune-error");
 }
@@ -202,8 +206,15 @@ function checkEdited() {
   replaceLoop("check", { controller: state.edited.controller, gains }, "check-error");
 }
 
+function shownGain(value) {
+  return typeof value === "number" ? Number(value.toPrecision(4)) : value;
+}
+
 function editGain(name, i, j, text) {
-  state.edited ??= structuredClone({ controller: state.loop.controller, gains: state.loop.gains });
+  if (!state.edited) {
+    const gains = GAINS.map((term) => [term, state.loop.gains[term].map((row) => row.map(shownGain))]);
+    state.edited = { controller: state.loop.controller, gains: Object.fromEntries(gains) };
+  }
   state.edited.gains[name][i][j] = text.trim();
   cancel("loop");
   cancel("settings");
@@ -229,11 +240,10 @@ function drawGains() {
   const rows = state.model.inputs.flatMap((input, i) => state.model.outputs.map((output, j) => {
     if (state.model.inputs.length > 2 && !["kp", "ki", "kd"].some((name) => gains[name][i][j] !== 0)) return "";
     const cells = GAINS.map((name) => {
-      const value = gains[name][i][j];
       const box = element("input", {
         id: `${name}-${i}-${j}`,
         ariaLabel: `${name} from ${output} to ${input}`,
-        value: typeof value === "number" ? Number(value.toPrecision(4)) : value,
+        value: shownGain(gains[name][i][j]),
         oninput: () => editGain(name, i, j, box.value),
         onkeydown: (event) => event.key === "Enter" && !state.loop.request && checkEdited(),
         onblur: () => state.edited && !state.loop.request && setTimeout(checkEdited),
@@ -251,7 +261,7 @@ function drawTuning() {
   const { loop, today, fields } = state;
   $("ms-value").value = `Ms ≤ ${fields.ms}`;
   $("noise-value").value = noiseBound() ? `KS ≤ ${noiseBound()}` : "automatic";
-  $("favor-value").value = GOALS[fields.favor][1];
+  $("load-weight-value").value = `${Math.round(100 * fields.load_weight)} % loads`;
   drawGains();
   const waiting = loop?.unfinished ? "Not checked yet…" : "There is no checked controller.";
   if (loop?.verdict) $("verdict").innerHTML = loop.verdict;
@@ -342,7 +352,7 @@ function listen() {
     };
     box.onchange = () => {
       state.fields[name] = box.value;
-      if (name in DEMANDS) return tune();
+      if (name in DEMANDS) return tune(state.last);
       if (EXPORT_FIELDS.includes(name)) loadSettings();
       draw();
     };
@@ -360,7 +370,7 @@ function listen() {
     const fields = { log: state.log.key, inputs: columnsAs("input"), outputs: columnsAs("output"), start, end, model };
     ask("model", "fit", fields, "fit-error", opened);
   };
-  $("tune").onclick = tune;
+  $("tune").onclick = () => tune();
   $("today").onchange = () => chooseToday($("today").value);
   $("keep").onclick = () => {
     const name = `kept ${Object.keys(state.controllers).length + 1}`;
