@@ -7,6 +7,8 @@ theme:
   font: false  # the site fetches nothing
   features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
 
+extra_css: [tables.css]
+
 plugins:
   - search
   - mkdocstrings:
@@ -20,6 +22,7 @@ plugins:
             heading_level: 3
             separate_signature: true
             show_bases: false
+            show_root_full_path: false
             show_root_toc_entry: false
             show_source: false
             members_order: source

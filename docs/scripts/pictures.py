@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import io
+import os
 import re
+import subprocess
 import sys
+import tempfile
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -120,12 +123,28 @@ def small_png(png: bytes) -> bytes:
     return buffer.getvalue()
 
 
+def page_screenshot() -> bytes:
+    """The tuning page, as its test in Chromium sees it."""
+    test = "tests/page/test_browser.py::test_a_verdict_belongs_to_its_gains_and_to_its_tab"
+    with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | {"MIMO_PID_SCREENSHOTS": folder}
+        subprocess.run(
+            [sys.executable, "-m", "pytest", "-q", test], cwd=DOCS.parent, env=environment, check=True
+        )
+        picture = Path(folder) / "page.png"
+        if not picture.exists():
+            sys.exit("The picture of the page needs Chromium, without which its test skips.")
+        return picture.read_bytes()
+
+
 def main(names: list[str]) -> None:
     for draw in PICTURES:
         if draw.__name__ in names or not names:
             buffer = io.BytesIO()
             draw().savefig(buffer, format="png", dpi=110)
             (DOCS / "images" / f"{draw.__name__}.png").write_bytes(small_png(buffer.getvalue()))
+    if "page" in names or not names:
+        (DOCS / "images" / "page.png").write_bytes(page_screenshot())
 
 
 if __name__ == "__main__":

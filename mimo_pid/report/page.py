@@ -37,6 +37,11 @@ def write_report(result: Result, path: str | os.PathLike[str], command: str | No
     -------
     None
 
+    Notes
+    -----
+    Step responses are left out for a plant of over 40 signals, and the margins of all loops at once beyond
+    six inputs. Among the gains, the standard form needs a non-zero kp, and the series form real zeros.
+
     Examples
     --------
     >>> import tempfile
