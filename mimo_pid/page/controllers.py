@@ -14,12 +14,13 @@ from ..files import load_pid, save
 from ..files.inline_gains import inline_text
 from ..files.target_files import target_names
 from ..models import PID, Diagram, Plant
-from ..options import parse_matrix, parse_pairing
+from ..options import parse_matrix, parse_number, parse_pairing
 from ..report import write_report
 from ..results import Block, Result, Table, Text, Verdict
 from ..results.render import as_html
 from ..simulation import simulate
 from ..tuning import Design, design
+from ..tuning.specification import DEFAULT_PEAK
 from .exchange import DRAWING, PageRequest, Parts, command, curves
 from .shelf import Shelved
 
@@ -34,6 +35,8 @@ def tune(request: PageRequest) -> Parts:
     """A design for the sliders' demands, from the `last` gains if there are any."""
     plant = request.shelf.get(request.fields.get("plant"), Plant)
     options = request.options("structure", "pairing", "terms", "ms", "mq", "load_weight", "response_time")
+    if "ms" in options:
+        options |= _robustness(plant.value, options.pop("ms"))
     if "mq" in options:  # alone, it would ask for the paper's problem
         options["goal"] = "balanced"
     if request.text("last"):
@@ -60,6 +63,15 @@ def tune(request: PageRequest) -> Parts:
     if result.commissioning:
         yield {"commissioning": as_html(result.commissioning.blocks())}
     yield _margins(plant.value, result.controller)
+
+
+def _robustness(plant: Plant, peak: str) -> dict[str, str]:
+    """The options with which the loop gets faster all the way as the slider's `peak` rises."""
+    if plant.uncertainty and plant.uncertainty.envelope:  # the default's 1.4 is of the fit itself
+        return {"model_ms": peak}
+    if len(plant.lasting_poles) or parse_number("ms", peak, above=1) < DEFAULT_PEAK:
+        return {"ms": peak}
+    return {"ms": peak, "mt": peak}
 
 
 def _as_start(K: PID | Diagram) -> str:

@@ -53,6 +53,7 @@ def design(
     mt: NumberLike | None = None,
     mq: NumberLike | None = None,
     input_ms: NumberLike | None = None,
+    model_ms: NumberLike | None = None,
     tf: TimeLike | None = None,
     response_time: TimeLike | None = None,
     load_weight: NumberLike | None = None,
@@ -99,9 +100,11 @@ def design(
         "feedforward", "decoupler", "lead-lag-decoupler" or "smith"; see `structure_spec`.
     pairing
         The input of each output, such as "top=steam,bottom=reflux". Alone, it asks for single loops. By
-        default the few best are tuned. The gains keep the plant's order of inputs.
+        default the few best are tuned. The gains keep the plant's order of inputs. With "full" or a mask, it
+        says which output a held input gives up.
     terms
-        "pid", "pi", "i", "p" or "pd".
+        "pid", "pi", "i", "p" or "pd". Without integral action the errors count over ten times the plant's
+        slowest lag and dead time.
     goal
         "balanced" is the least geometric mean of the IAE after output steps and after loads. "setpoint" is
         the least ||(G(0) Ki)^-1|| (Boyd, Hast and Åström, 2016), and "load" and "gd" are its kin for steps at
@@ -112,10 +115,14 @@ def design(
         Bounds on the peaks of S, T, KS and S at the inputs; `inf` lifts all but ms. By default 1.4, 1.4,
         three times the best PI's (3/σmin(G(0)) for the other goals), and ms. A default that cannot be met is
         relaxed, with a warning. A given bound never is.
+    model_ms
+        A bound on S for the model itself, where `ms` is over its uncertainty. Unless given, `ms` and `mt`
+        then exceed 1 by half as much again. By default it is 1.4 for a model from `identify`.
     tf
         The time constant of the derivative filter. By default it is tuned, or for the other goals picked.
     response_time
-        The time constant of the fastest loop that is wanted, for a model that does not limit the speed.
+        The time constant of the fastest loop that is wanted, for a model that does not limit the speed. The
+        size of T(jω) then stays below 1 / (ω response_time), down to 0.1.
     load_weight
         From 0 to 1: how much loads count in the cost, against set points. By default 0.5. Every other demand
         of the goal "balanced" holds at any weight.
@@ -126,6 +133,8 @@ def design(
         The share of its range by which an input may jitter, if those two are known; by default 2 %.
     integrate
         The outputs to hold at their set points. With more outputs than inputs they are chosen by default.
+        `pairing` may name them too. A full controller uses the others as extra feedback, and the bounds on S
+        and T are of the held outputs.
     spec
         A specification file, or a dict of its keys: a diagram of blocks, what to minimize, and what to
         require. Only the bounds that it or an argument states apply.
@@ -179,6 +188,21 @@ def design(
         The controller with its check and its commissioning table, or the reason why there is none. With
         `schedule` it is a `ScheduledDesign`.
 
+    Notes
+    -----
+    With a load model `Gd`, the load's IAE in the cost is the geometric mean of those after input loads and
+    after the loads of `Gd`. With several models the cost is the geometric mean over them. There may be 2000
+    free gains.
+
+    The default bound on KS is three times the peak of the best multiloop PI, or of one with half its noise if
+    that costs only 3 % more. If a default bound cannot be met, the noise gain first rises threefold where
+    that helps much. Then the peaks rise to 5 to 15 % above the least that were found. If no set-point weight
+    keeps the overshoot to 10 %, up to 3 % of the cost is spent on it.
+
+    The other goals meet a given `overshoot`, where weights do not suffice, by lowering `mt` and then ki, with
+    a warning. If a sampled loop turns out unstable, `ms` is lowered, with a warning. A start for an unstable
+    plant is searched on at most 300 states.
+
     Examples
     --------
     >>> result = design("exp(-s) / (100 s + 1)")
@@ -215,6 +239,7 @@ def design(
     }
     balanced_only: dict[str, Any] = {
         "input_ms": input_ms,
+        "model_ms": model_ms,
         "input_noise": input_noise,
         "response_time": response_time,
         "integrate": integrate,

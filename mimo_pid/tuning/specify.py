@@ -44,7 +44,7 @@ from .specification import (
 
 # The models drawn from a fit reach far into its errors, and a peak of 1.4 is itself an allowance for those.
 # To demand it of them all would count the errors twice.
-_PEAK_OVER_FIT = 1.6
+_EXCESS_OVER_FIT = 1.5  # on the peak less 1, so 1.4 on the fit allows 1.6 on those
 _FAILURE_PEAK = 3.0  # of S with loops in manual: stability with a gain margin of 1.5
 _EFFORT = 3.0  # the default mq of a stable plant, in units of the least possible
 _UNSTABLE_EFFORT = 10.0  # and of any other, in units of the gain at crossover
@@ -78,6 +78,7 @@ def specify(
     response_time: TimeLike | None = None,
     integrate: NamesLike | None = None,
     load_weight: NumberLike | None = None,
+    model_ms: NumberLike | None = None,
 ) -> Specification:
     """Check the options against the plant and any further `models`, and pick those that are None.
 
@@ -132,6 +133,11 @@ def specify(
     if not is_balanced:
         return spec
     spec = dataclasses.replace(spec, load_weight=_load_weight(every, load_weight, "i" in terms))
+    is_fitted = spec.uncertainty is not None and bool(spec.uncertainty.envelope)
+    if model_ms is not None:
+        spec = _with_model_peak(spec, parse_number("model_ms", model_ms, above=1))
+    elif is_fitted and ms is None and input_ms is None:
+        spec = dataclasses.replace(_with_model_peak(spec, DEFAULT_PEAK), picked=(*spec.picked, "model_ms"))
     return _with_commissioning(spec, plant, input_ms, input_noise, response_time)
 
 
@@ -196,6 +202,23 @@ def _manual_peak(ms: float) -> float:
     return max(_FAILURE_PEAK, 1.5 * ms)
 
 
+def _with_model_peak(spec: Specification, peak: float) -> Specification:
+    """With this bound on the models themselves. The bounds over their uncertainty follow, unless given."""
+    if not spec.uncertainty:
+        raise InputError(
+            f"{argument('model_ms')} bounds the model apart from its uncertainty, and there is none. Use "
+            f"{argument('ms')}."
+        )
+    ms = round(1 + _EXCESS_OVER_FIT * (peak - 1), 6) if "ms" in spec.picked else spec.ms
+    if ms < peak:
+        raise InputError(
+            f"{argument('ms', ms)} holds on the model too, so {argument('model_ms', peak)} would have no "
+            "effect. Give it a lower value, or leave it out."
+        )
+    mt = max(ms, spec.mt) if "mt" in spec.picked else spec.mt
+    return dataclasses.replace(spec, ms=ms, mt=mt, model_ms=peak)
+
+
 def _with_commissioning(
     spec: Specification,
     plant: Plant,
@@ -205,11 +228,6 @@ def _with_commissioning(
 ) -> Specification:
     """The demands of the goal "balanced" beyond S, T and KS."""
     changes: dict[str, Any] = {}
-    if "ms" in spec.picked and input_ms is None and spec.uncertainty and spec.uncertainty.envelope:
-        mt = _PEAK_OVER_FIT if "mt" in spec.picked else spec.mt
-        spec = dataclasses.replace(
-            spec, ms=_PEAK_OVER_FIT, mt=mt, model_ms=DEFAULT_PEAK, picked=(*spec.picked, "model_ms")
-        )
     picked = list(spec.picked)
     at_inputs = spec.ms if input_ms is None else parse_number("input_ms", input_ms, above=1, infinite=True)
     if plant.shape == (1, 1):  # both sides of a single loop are the same

@@ -87,7 +87,7 @@ def test_from_a_log_to_settings_and_code(new_tab, tmp_path, monkeypatch, capsys)
     settle(tab, "#verdict .good")
     cautious = float(tab.input_value("#kp-0-0"))
     tab.fill("[data-field=ms]", "1.8")
-    api.expect(tab.locator("#commands")).to_contain_text("--ms 1.8")
+    api.expect(tab.locator("#commands")).to_contain_text("--model-ms 1.8")
     settle(tab, "#verdict .good")
     kp = float(tab.input_value("#kp-0-0"))
     assert kp > cautious

@@ -107,6 +107,13 @@ def test_the_command_of_a_slider_gives_the_gains_on_the_screen(
     assert mp.load_pid("result.json").ki.tolist() == answer["gains"]["ki"]
 
 
+def test_the_robustness_slider_speeds_a_fitted_loop_up_all_the_way(server):
+    log = ask(server, "example", name=ask(server, "catalog")["logs"][0])["log"]
+    fields = {"plant": ask(server, "fit", log=log)["plant"], "terms": "pi", "structure": "multiloop"}
+    gains = [ask(server, "tune", **fields, ms=ms)["gains"]["ki"] for ms in ("1.35", "", "1.45")]
+    assert np.all(np.diff(np.abs(np.linalg.det(gains))) > 0)
+
+
 @pytest.mark.parametrize("name", ["report.html", "pid.py", "pid.c", "pid.h"])
 def test_downloads(server, loop, name):
     text = ask(server, "download", **loop, sample_time="1s", name=name)["text"]

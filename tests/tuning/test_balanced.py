@@ -347,6 +347,8 @@ def test_ctrl_c_keeps_the_best_checked_stage():
         ({"response_time": 0}, "response_time cannot be 0"),
         ({"integrate": "tops"}, "Did you mean 'top'"),
         ({"input_ms": 1}, "input_ms cannot be 1"),
+        ({"model_ms": 1.3}, "there is none"),
+        ({"model_ms": 1.6, "ms": 1.5, "uncertainty": "gain=5%"}, "would have no effect"),
         ({"load_weight": 1.5}, "load_weight cannot be 1.5"),
         ({"load_weight": 0.2, "goal": "iae"}, "load_weight is for the goal 'balanced'"),
         ({"retune": "kp=1, ki=1"}, "2x2|2 inputs"),
@@ -368,3 +370,10 @@ def test_the_saved_design_keeps_its_weights_anti_windup_and_ranges(tmp_path, cap
     again = mp.analyze(saved, saved).to_dict()
     assert again["controller"] == answer["controller"] and "tracking" in answer["controller"]
     assert again["commissioning"]["jitter"] == pytest.approx(answer["commissioning"]["jitter"])
+
+
+def test_the_model_may_have_a_tighter_bound_than_its_uncertainty():
+    result = mp.design("exp(-s)/(5s+1)", terms="pi", model_ms=1.3, uncertainty="gain=10%")
+    assert peaks(result)["ms"] == pytest.approx(1.3, rel=1e-3) and result.specification.ms == 1.45
+    assert 1.3 < peaks(result, mp.load_plant("1.1 exp(-s)/(5s+1)"))["ms"] <= 1.45
+    assert "model_ms=1.43" in result.advice[-1]

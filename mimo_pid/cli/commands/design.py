@@ -62,6 +62,13 @@ def command(
     input_ms: Annotated[
         str | None, option("--input-ms", "Bound on the peak of S at the inputs.  [default: ms]")
     ] = None,
+    model_ms: Annotated[
+        str | None,
+        option(
+            "--model-ms",
+            "Bound on S for the model itself, where --ms is over its uncertainty.  [default: 1.4 on a fit]",
+        ),
+    ] = None,
     mt: Annotated[str | None, option("--mt", "Bound on the peak of T.  [default: 1.4]")] = None,
     mq: shared.Mq = None,
     tf: shared.Tf = None,

@@ -1,4 +1,10 @@
-"""The anti-windup gain of a PID with cross terms."""
+"""The anti-windup gain of a PID with cross terms.
+
+The gain is ki W. W feeds each input's excess into the error of its paired output, or without a pairing that
+has integrity it is G(0) with scaled columns. The tracking times are the integral times, or the least multiple
+of them under which no set of held inputs makes the loop unstable. With more inputs than outputs each
+integrator follows its own input, so that a spare input takes over.
+"""
 
 from __future__ import annotations
 

@@ -56,7 +56,8 @@ def _demand_in_words(name: str, spec: Specification, tuned: Tuned, plant: Plant)
         bound = [key for key in _ROBUSTNESS if tuned.ratios.get(key, 0.0) > _TOUCHES] or [name]
         if "input_ms" in spec.picked and spec.input_ms == spec.ms:  # it follows ms
             bound = list(dict.fromkeys("ms" if key == "input_ms" else key for key in bound))
-        bound = list(dict.fromkeys("ms" if key == "model_ms" else key for key in bound))
+        if spec.model_ms < spec.ms and {"ms", "mt"} <= set(spec.picked) - set(spec.relaxed):
+            bound = ["model_ms"]  # the others follow it
         options = [argument(key, _short(1.1 * getattr(spec, key))) for key in bound]
         where = " over the uncertainty" if spec.uncertainty else ""
         return f"robustness{where}", " with ".join(options)
@@ -219,7 +220,7 @@ def _least_ratio(bench: Workbench, closest: TunedLayout, name: str) -> float | N
 
 def _setting(name: str, spec: Specification, ratio: float) -> str:
     """A demand as an option, `ratio` times looser than it was given. Empty if no option sets it."""
-    if name in ("ms", "mt", "mq", "input_ms", "coupling"):
+    if name in ("ms", "mt", "mq", "input_ms", "model_ms", "coupling"):
         return argument(name, _short(getattr(spec, name) * ratio, 4))
     if name == "disk":
         return argument("disk_margin", _short(spec.disk_margin / ratio))
