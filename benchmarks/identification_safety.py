@@ -10,9 +10,12 @@ import numpy as np
 import mimo_pid as mp
 from mimo_pid.identification.ensemble import figures
 
+from . import seeded_logs
+from .field_logs import FIELD_KINDS
 from .measure import table
-from .seeded_logs import KINDS, SeededLog, seeded_log
+from .seeded_logs import SeededLog
 
+KINDS = seeded_logs.KINDS | FIELD_KINDS
 SEEDS = {True: 20, False: 15}  # of each single-loop kind, by whether it determines the plant
 SEEDS_2X2 = 12
 UNSAFE_MS = 2.0
@@ -42,6 +45,11 @@ class JudgedLog:
         return self.ratio is not None and self.ratio <= FACTOR and not self.unsafe
 
 
+def seeded_log(kind: str, seed: int) -> SeededLog:
+    """The log of this kind and seed."""
+    return KINDS[kind][1](np.random.default_rng([seed, list(KINDS).index(kind)]))
+
+
 def iae_cost(plant: mp.Plant, K: mp.PID, scales: np.ndarray) -> float:
     """The geometric mean of the IAE after output steps and input loads, by inverse Laplace transform."""
     samples, step = 2**15, 0.5
@@ -59,7 +67,7 @@ def iae_cost(plant: mp.Plant, K: mp.PID, scales: np.ndarray) -> float:
 def judge(kind: str, seed: int) -> JudgedLog:
     """One log through both verbs, with no option but the columns' roles."""
     log, judged = seeded_log(kind, seed), JudgedLog()
-    found = mp.identify(log.columns, **log.options)
+    found = mp.identify([log.columns, *log.further], **log.options)
     judged.told = bool(found.warnings)
     if found.ok and log.linear:
         _compare_estimates(found, log, judged)

@@ -17,12 +17,16 @@ _FINE = 10  # steps of a simulation in a row
 
 @dataclass
 class SeededLog:
-    """The `columns` of a log, and the `truth` behind it. A nonlinear plant is also the `others`."""
+    """The `columns` of a log, and the `truth` behind it. A nonlinear plant is also the `others`.
+
+    `further` are the columns of more logs of the same plant.
+    """
 
     columns: dict[str, np.ndarray]
     truth: Plant
     others: list[Plant] = field(default_factory=list)
     linear: bool = True
+    further: list[dict[str, np.ndarray]] = field(default_factory=list)
 
     @property
     def options(self) -> dict[str, list[str]]:
@@ -250,8 +254,3 @@ KINDS: dict[str, tuple[bool, Callable[[Generator], SeededLog]]] = {
     "one sine": (False, one_sine),
 }
 """For each kind: whether it determines the plant at the speed that its delay allows, and its maker."""
-
-
-def seeded_log(kind: str, seed: int) -> SeededLog:
-    """The log of this kind and seed."""
-    return KINDS[kind][1](np.random.default_rng([seed, list(KINDS).index(kind)]))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,16 +18,38 @@ _ALONE = 0.3  # the weak direction is moved if its response is this share of the
 _CLEAR = 3.0  # and this many times the misfit
 _FLIPPED = 0.5  # the opposite model's weak gain, as a share of the nominal one
 _MOST_SAMPLES = 4000
+_PARALLEL = 1e-9  # rows of slopes that differ by less are one integrator
 
 
 def steady_gains(matrix: Matrix) -> Array:
-    """G(0), with the slopes in place of the gains in a row that integrates."""
+    """G(0), with the slopes in place of the gains in a row that integrates.
+
+    Where a row has the same integrator as an earlier one, it is taken less the multiple of that row that
+    cancels the integrator, which leaves the determinant as it is.
+    """
     rows = []
     for row in matrix:
         integrates = any(not g.den[-1] for g in row)
         counted = [g if not integrates or not g.den[-1] else Element(0.0) for g in row]
         rows.append([g.num[-1] / np.trim_zeros(g.den, "b")[-1] for g in counted])
-    return np.array(rows)
+    gains = np.array(rows)
+    integrating = [i for i, row in enumerate(matrix) if any(not g.den[-1] for g in row)]
+    for k, i in itertools.combinations(integrating, 2):
+        if np.any(rows[k]):
+            ratio = np.dot(rows[i], rows[k]) / np.dot(rows[k], rows[k])
+            if np.allclose(rows[i], ratio * np.array(rows[k]), rtol=_PARALLEL, atol=0.0):
+                gains[i] = [
+                    _offset(g) - ratio * _offset(h) for g, h in zip(matrix[i], matrix[k], strict=True)
+                ]
+    return gains
+
+
+def _offset(g: Element) -> float:
+    """The constant term of an element's series at s = 0: its gain, or what it adds to its ramp."""
+    num, den = np.r_[0.0, g.num], np.r_[0.0, g.den]
+    if den[-1]:
+        return float(num[-1] / den[-1])
+    return float((num[-2] - num[-1] * (den[-3] / den[-2] + g.delay)) / den[-2])
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from .noise import Noise
 from .nonlinearity import LocalModels, local_models
 from .outputs import OutputModel
 from .precision import Covariance
+from .single_modes import SingleMode, hold_to_one_state
 from .tied_poles import joint, share_modes
 
 _NONLINEAR = 0.2  # local models that differ by more than this get a warning
@@ -53,17 +54,23 @@ def assess(log: Log, models: list[OutputModel], controller: Controller | None, t
     if fits and any(j < m for fit in fits for j in fit.used):
         own = [_covariance(fit, model.noise, thorough) for fit, model in zip(fits, models, strict=True)]
         doubts.covariances, modes = share_modes(joint(own), m)
+        doubts.covariances, single = hold_to_one_state(doubts.covariances, modes, m)
         doubts.models = [model.refitted(c.fit) for model, c in zip(models, doubts.covariances, strict=True)]
         for mode in modes:
             places = listed([f"{log.inputs[pole.col]} to {log.outputs[pole.row]}" for pole in mode])
             value = mode[0].value if mode[0].value.imag else mode[0].value.real
             doubts.notes.append(f"The pole at {number(value, 3)} is one mode, shared by {places}.")
-        weighted = [_weighted(model) for model in doubts.models]
+        weighted = [model.weighted for model in doubts.models]
         for i, (covariance, fit) in enumerate(zip(doubts.covariances, weighted, strict=True)):
             for j in set(range(m)) - set(fit.used):
                 if found := unseen_element(covariance.fit, fit, j):
                     unseen[i, j] = found
-        ensemble = Ensemble(doubts.covariances, modes, unseen, m)
+        ensemble = Ensemble(doubts.covariances, modes, unseen, m, single)
+        doubts.models = [
+            replace(model, elements=[*row, *model.elements[m:]])
+            for model, row in zip(doubts.models, ensemble.nominal, strict=True)
+        ]
+        doubts.notes += [_single_note(log, mode) for mode in single]
         doubts.alternatives = ensemble.models()
     _doubt_elements(doubts, log, unseen)
     if controller is not None:
@@ -71,14 +78,21 @@ def assess(log: Log, models: list[OutputModel], controller: Controller | None, t
     if ensemble:
         moves = np.array([np.ptp(np.r_[0.0, np.cumsum(u.sizes)]) for u in fits[0].channel.inputs[:m]])
         weak = SteadyDirections(ensemble.nominal, np.where(moves > 0, moves, 1.0))
-        _add_rivals(doubts, weak)
-        if thorough:
+        if not ensemble.single:  # other forms would split its state
+            _add_rivals(doubts, weak)
+        if thorough and not ensemble.single:
             _add_local_models(doubts, log, weighted, weak)
         if weak.exists:
             _check_sign(doubts, log, ensemble, weak, controller)
         if thorough:
             _check_evidence(doubts, weighted, weak.matrix)
     return doubts
+
+
+def _single_note(log: Log, mode: SingleMode) -> str:
+    what = f"unstable pole at {number(mode.pole, 3)}" if mode.pole else "integrator"
+    inputs, outputs = listed([log.inputs[j] for j in mode.cols]), listed([log.outputs[i] for i in mode.rows])
+    return f"The {what} is held to one state, which {inputs} drive and {outputs} show."
 
 
 def _covariance(fit: Fit, noise: Noise, thorough: bool) -> Covariance:
@@ -98,14 +112,6 @@ def _add_rivals(doubts: Doubts, weak: SteadyDirections) -> None:
     stable = all((g.poles.real <= 0).all() for row in matrix for g in row)  # a rival shares no modes
     if stable and (not weak.svd[1][-1] or weak.determinant(matrix) > _KEPT):
         doubts.alternatives.append(matrix)
-
-
-def _weighted(model: OutputModel) -> Fit:
-    """A model's fit under the true color of its residual."""
-    assert model.fit
-    if model.noise.is_white or not model.fit.noise.is_white:
-        return model.fit
-    return model.fit.with_noise(model.noise)
 
 
 def _doubt_elements(doubts: Doubts, log: Log, unseen: dict[tuple[int, int], tuple[int, float]]) -> None:
@@ -202,7 +208,7 @@ def _check_sign(
     weakest, _ = ensemble.toward(weak.weights)
     doubts.alternatives.append(weakest)
     by_noise = any(weak.determinant(model) <= 0 for model in doubts.alternatives)
-    by_curvature = weak.is_fragile and not weak.was_moved(ensemble.fits)
+    by_curvature = not ensemble.single and weak.is_fragile and not weak.was_moved(ensemble.fits)
     doubts.sign_determined = not (by_noise or by_curvature)
     if doubts.sign_determined:
         return

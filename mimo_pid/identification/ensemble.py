@@ -16,9 +16,8 @@ from ..models import Array, Element
 from .fitting import Fit
 from .precision import Covariance
 from .shapes import ElementTerm
+from .single_modes import Matrix, SingleMode
 from .tied_poles import TiedPoles, with_poles
-
-Matrix = list[list[Element]]
 
 RADIUS = 2.5  # standard errors
 GAIN_FLOOR = 0.05  # for the curvature that one test cannot show; the same for the lags
@@ -35,13 +34,14 @@ class Ensemble:
     """Draws from the joint `covariances` of the outputs' fits, over the first `inputs` columns.
 
     `unseen` maps the place of an element that was set to zero to the column of the term that it would be
-    like, and to its greatest gain.
+    like, and to its greatest gain. Every model has the `single` modes as one state each.
     """
 
     covariances: Sequence[Covariance]
     modes: Sequence[TiedPoles]
     unseen: Mapping[tuple[int, int], tuple[int, float]]
     inputs: int
+    single: Sequence[SingleMode] = ()
 
     @property
     def fits(self) -> list[Fit]:
@@ -51,7 +51,13 @@ class Ensemble:
     @property
     def nominal(self) -> Matrix:
         """The fitted transfer matrix."""
-        return [fit.elements[: self.inputs] for fit in self.fits]
+        return self.conformed([fit.elements[: self.inputs] for fit in self.fits])
+
+    def conformed(self, matrix: Matrix) -> Matrix:
+        """The nearest model in which each single mode is one state."""
+        for mode in self.single:
+            matrix = mode.imposed(matrix)
+        return matrix
 
     def models(self) -> list[Matrix]:
         """The extremes, each with the floors on top."""
@@ -77,7 +83,7 @@ class Ensemble:
             direction = _extreme(feature, signs)
             for side in (1.0, -1.0):
                 drawn = self._drawn([side * root @ direction for root in roots], side * signs)
-                found.append(_with_floors(drawn, side * np.array(floors), step))
+                found.append(self.conformed(_with_floors(drawn, side * np.array(floors), step)))
         return self._distinct(found)
 
     def toward(self, weights: Array) -> tuple[Matrix, float]:
@@ -89,7 +95,7 @@ class Ensemble:
                     slope = slope + weights[i, j] * root[covariance.linear(j).start]
         error = float(np.linalg.norm(slope))
         direction = -RADIUS * slope / (error or 1.0)
-        return self._drawn([root @ direction for root in roots], -np.sign(weights)), error
+        return self.conformed(self._drawn([root @ direction for root in roots], -np.sign(weights))), error
 
     def _main_elements(self) -> Array:
         """Whether each element has the greatest effect in its row."""
@@ -117,8 +123,16 @@ class Ensemble:
                 elif (i, j) in self.unseen:
                     like, bound = self.unseen[i, j]
                     row[j] = fit.used[like].element(np.array([signs[i, j] * bound]))
+                    if self._lasts_in_another_row(i, like):
+                        row[j] = _decaying(row[j], fit.channel.span)
             matrix.append(row)
         return matrix
+
+    def _lasts_in_another_row(self, i: int, j: int) -> bool:
+        """Whether an element's integrator or unstable pole may be one that another output sees too."""
+        process = self.fits[i].used[j].shape.process
+        column = [fit.used[j].shape.process for fit in self.fits if j in fit.used]
+        return process != "stable" and column.count(process) > 1
 
     def _distinct(self, models: Sequence[Matrix]) -> list[Matrix]:
         """The models that differ from the nominal one and from each other."""
@@ -138,6 +152,12 @@ class Ensemble:
                 seen.append(response)
                 kept.append(model)
         return kept
+
+
+def _decaying(g: Element, span: float) -> Element:
+    """A stable element that starts to answer alike, so that it adds no mode that a design must stabilize."""
+    poles = np.where(g.poles.real < 0, g.poles, -np.maximum(g.poles.real, 4 / span))
+    return Element(g.num, g.den[0] * np.poly(poles).real, g.delay)
 
 
 def _bounded(covariance: Covariance) -> Array:
@@ -206,7 +226,7 @@ def _moved(fit: Fit, change: Array) -> tuple[Fit, Array]:
     for j, place in fit.places.items():  # the bounds that keep a fit plausible do not bound its errors
         high[place.start : place.stop - 1] = np.maximum(high, fit.x + RADIUS * _WIDEST_LOG)[place][:-1]
         high[place.stop - 1] = max(high[place.stop - 1], fit.used[j].delay)
-    for share in (1.0, 0.7, 0.45, 0.2):
+    for share in (1.0, 0.7, 0.45, 0.2, 0.05, 0.01, 1e-3, 1e-4):
         trial = fit.at(np.clip(fit.x + share * fit.units * move, low, high))
         if trial.cost <= allowed:
             break

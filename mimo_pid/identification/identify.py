@@ -35,11 +35,20 @@ from .control_law import LoggedFeedback, find_feedback
 from .diagnosis import listed
 from .doubts import assess
 from .experiment import Experiment, ExperimentPlan
+from .hidden_causes import with_hidden_causes
+from .log_channel import LogChannel
 from .no_model import contradicts_controller, too_few_frequencies, unmoved_loops
-from .outputs import OutputModel, fit_by_book, fit_output, with_hidden_causes
+from .outputs import (
+    OutputModel,
+    fit_by_book,
+    fit_output,
+    refit_robustly,
+    with_one_estimator,
+    with_shared_growth,
+)
 from .records import channels, delay_ranges, through_controller, with_load_steps
 from .result import Identification
-from .screening import without_clipping
+from .screening import with_running_start, without_clipping, without_stale_values
 from .selection import Choices
 from .shapes import PROCESSES, ElementShape
 from .summary import FitFindings, percent_ranges, summarize
@@ -201,9 +210,12 @@ def identify(
     ranges = _ranges(logs, input_range, output_range)
     today = None if controller is None else _controller_for(log, controller)
 
-    def fit(logs: Sequence[Log], degree: int, which: Sequence[int]) -> list[OutputModel]:
+    def sources(logs: Sequence[Log], degree: int) -> list[LogChannel]:
         delays = delay_ranges(delay_range, max(logs, key=lambda part: part.time[-1]))
-        every, models = channels(logs, delays, degree, closed=bool(feedback.closed)), []
+        return channels(logs, delays, degree, closed=bool(feedback.closed))
+
+    def fit(logs: Sequence[Log], degree: int, which: Sequence[int]) -> list[OutputModel]:
+        every, models = sources(logs, degree), []
         for i in which:
             if progress:
                 progress(f"Fitting {log.outputs[i]}")
@@ -218,18 +230,33 @@ def identify(
     with located(log.name), threadpool_limits(1):
         _check(logs, form, degree, method)
         feedback = _feedback(logs, loop)
+        if inputs_before is None and not (settled or feedback.closed):
+            logs = [with_running_start(part) for part in logs]
         reason = too_few_frequencies(logs) or unmoved_loops(log, feedback)
         models = fit(logs, degree, range(len(log.outputs)))
         if not (reason or deadline.stopped):
             open_start = inputs_before is None and settled is None
             open_load = drift is None and load_time is None
             logs, models = with_hidden_causes(logs, models, fit, start=open_start, disturbance=open_load)
-            if reason := contradicts_controller(log, feedback, models):
-                models = fit(logs, degree, range(len(log.outputs)))
+            if method == "auto":
+                models = _reconsidered(sources(logs, models[0].channel.drift), models, choices)
         doubts = assess(logs[0], models, None if reason else today, thorough=not deadline.stopped)
+        if not (reason or deadline.stopped) and (
+            reason := contradicts_controller(log, feedback, doubts.models)
+        ):
+            doubts = assess(logs[0], fit(logs, degree, range(len(log.outputs))), None, thorough=True)
         return summarize(
             FitFindings(logs, others, doubts, method, feedback.closed, *ranges, reason), deadline
         )
+
+
+def _reconsidered(
+    sources: list[LogChannel], models: list[OutputModel], choices: Choices
+) -> list[OutputModel]:
+    """The models after what their residuals, and the other outputs, have shown."""
+    models = with_shared_growth(sources, models, choices)
+    models = [refit_robustly(*pair, choices) for pair in zip(sources, models, strict=True)]
+    return models if choices.colored or choices.deadline.stopped else with_one_estimator(models)
 
 
 def _three_way(name: str, value: str, yes: str, no: str) -> bool | None:
@@ -271,7 +298,9 @@ def _read(
         reading = reading | {role: names for role, names in named.items() if reading[role] is None}
     logs = read_logs(_columns(data), **reading, **excerpt)
     others = [] if validation is None else _validation(_columns(_simulated(validation)), logs[0], reading)
-    logs, others = ([without_clipping(log) for log in group] for group in (logs, others))
+    logs, others = (
+        [without_stale_values(without_clipping(log)) for log in group] for group in (logs, others)
+    )
     if controller is not None and rebuilt:
         K = load_pid(controller, needed_by="identify")
         logs, others = ([through_controller(log, K) for log in group] for group in (logs, others))

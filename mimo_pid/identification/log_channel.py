@@ -14,7 +14,7 @@ from .shapes import ElementTerm
 
 _RIDGE = 1e-13  # lets regressors depend on each other
 _GAP = 8  # usual intervals without a sample, after which the noise is taken to start anew
-_MOST_GAPS = 8
+MOST_GAPS = 8
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class LogChannel:
 
     `drift` is the degree of the polynomial in time that is fitted beside the model. Several logs lie end to
     end as `segments`, each with its own offset and state. `closed` tells that a controller feeds outputs
-    back.
+    back. `jumps` are the times at which the disturbance leaps.
     """
 
     t: Array
@@ -43,6 +43,7 @@ class LogChannel:
     drift: int = 0
     segments: Sequence[Segment] = (Segment(),)
     closed: bool = False
+    jumps: Sequence[float] = ()
 
     @cached_property
     def starts(self) -> list[int]:
@@ -51,10 +52,13 @@ class LogChannel:
 
     @cached_property
     def gaps(self) -> list[int]:
-        """The samples that follow the longest gaps in the output."""
+        """The samples that follow the longest gaps in the output, or a jump: the noise starts anew there."""
         intervals = np.diff(self.t)
-        longest = np.argsort(intervals)[::-1][:_MOST_GAPS]
-        return [int(k) + 1 for k in longest if intervals[k] > _GAP * self.spacing]
+        longest = np.argsort(intervals)[::-1][:MOST_GAPS]
+        found = [int(k) + 1 for k in longest if intervals[k] > _GAP * self.spacing]
+        return found + [
+            int(self.t.searchsorted(when)) for when in self.jumps if self.t[0] < when <= self.t[-1]
+        ]
 
     @cached_property
     def spacing(self) -> float:
@@ -88,10 +92,10 @@ class LogChannel:
         return float(self.centered @ self.centered)
 
     def thinned(self, most: int) -> LogChannel:
-        """At most `most` samples of the output, at an even stride. The inputs stay whole."""
-        if len(self.t) <= most:
+        """About `most` samples of the output, at an even stride. The inputs stay whole."""
+        stride = int(len(self.t) / most + 0.5)
+        if stride <= 1:
             return self
-        stride = -(-len(self.t) // most)
         return replace(self, t=self.t[::stride], y=self.y[::stride])
 
     def busiest(self, most: int) -> LogChannel:

@@ -8,14 +8,18 @@ import numpy as np
 from scipy import fft
 
 from ..models import Array
-from .fitting import whitened
+from .fitting import Fit, whitened
 from .held_response import responses
 from .log_channel import LogChannel, Projection
 from .noise import WHITE, Noise
+from .precision import covariance
 from .shapes import ElementShape, ElementTerm
 
 _CELLS = 1024
 _MOST_CELLS = 32768
+_SHARP_DELAY = 0.15  # a standard error, in samples, below which no neighboring sample can compete
+_NEAR = 10.0  # in twice the log-likelihood
+_LEAPS = 4
 
 
 def time_constants(channel: LogChannel, per_decade: float) -> Array:
@@ -77,3 +81,25 @@ def flexible(channel: LogChannel, j: int) -> Array:
     """Rows that can stand roughly for any element of input `j`, while another input is scanned."""
     lags = time_constants(channel, 1.5)[1:]
     return np.vstack([channel.forced(channel.inputs[j], np.array([x, 1.0]), 1) for x in lags])
+
+
+def past_delay_kinks(fit: Fit) -> Fit:
+    """The fit after leaps of each delay. Noise makes minima of the kinks that the cost has at samples."""
+    step = fit.channel.spacing
+    for j in list(fit.used):
+        error = covariance(fit).errors(j).delay
+        if fit.exact or fit.used[j].shape.jumps or error < _SHARP_DELAY * step:
+            continue
+        low, high = fit.channel.delays[j]
+        for _ in range(_LEAPS):
+            term = fit.used[j]
+            delays = term.delay + max(step, error) * np.array([-4, -2, -1, 1, 2, 4])
+            leaps = (fit.with_term(j, replace(term, delay=x)) for x in delays.tolist() if low <= x <= high)
+            nearest = min(leaps, key=lambda leap: leap.cost, default=None)
+            if nearest is None or nearest.cost > fit.cost + _NEAR * fit.variance:
+                break
+            trial = nearest.refined()
+            if trial.cost > fit.cost - 0.1 * fit.variance:
+                break
+            fit = trial
+    return fit

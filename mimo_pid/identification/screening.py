@@ -1,4 +1,4 @@
-"""Faults of a log that show before any fit: a clipped transmitter, and inputs of too few frequencies."""
+"""Faults of a log that show before any fit: clipped or stale readings, no rest, too few frequencies."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import numpy as np
 from scipy import fft
 from scipy.optimize import minimize_scalar
 
+from ..errors import argument
 from ..files.tables.logs import Log
 from ..models import Array
 from .log_channel import Projection
@@ -16,6 +17,9 @@ _SHORTEST_RUN = 5  # equal samples that noise would not leave by chance
 _PURE = (5e-3, 1e-3)  # the share of an input's variance that one, or two, sines leave if there is no more
 _FEWEST_CYCLES = 1.5  # a slower sine could be any smooth move
 _MOST_SAMPLES = 8192
+_FEWEST_READINGS = 20  # different values in turn, to see a pattern in their repeats
+_SHORTEST_FREEZE, _SELDOM = 10, 0.2  # a signal that repeats so seldom makes such a run once in 2e6 rows
+_RUNNING_MOVES = 50
 
 
 def without_clipping(log: Log) -> Log:
@@ -55,6 +59,64 @@ def _is_clipped(y: Array) -> bool:
     slowing = len(rises) == 5 and (rises > 0).all() and (np.diff(rises) < -1e-4 * rises[1:]).all()
     resolution = np.diff(np.unique(y)).min()
     return bool(slowing and rises[-1] > max(0.7 * rises[-2], 1e-3 * np.ptp(y), 0.99 * resolution))
+
+
+def without_stale_values(log: Log) -> Log:
+    """The log less the rows that only repeat an output's last reading, with a warning."""
+    y, warnings = log.y.copy(), list(log.warnings)
+    for name, column in zip(log.outputs, y.T, strict=True):
+        rows = np.flatnonzero(np.isfinite(column))
+        firsts = np.flatnonzero(np.diff(column[rows], prepend=np.nan) != 0)  # of each run of equal values
+        lengths = np.diff(firsts, append=len(rows))
+        if len(firsts) < _FEWEST_READINGS:
+            continue
+        if (every := _update_interval(lengths)) > 1:
+            # A reading that is held for some rows is on average half that time late, for the controller too.
+            column[np.delete(rows, np.s_[(firsts[1] + every // 2) % every :: every])] = np.nan
+            warnings.append(
+                f"{name} has a new value only every {every} rows, as from an analyzer. Each counts once, and "
+                "half that interval is part of the delay. If the controller reads it more often, log it so."
+            )
+        elif frozen := _frozen_runs(column[rows], firsts, lengths):
+            stale = np.concatenate([rows[firsts[k] + 1 : firsts[k] + lengths[k]] for k in frozen])
+            column[stale], first = np.nan, log.origin + log.time[stale[0]]
+            warnings.append(
+                f"{name} is frozen in {len(stale):,} rows, first at the time {first:g}: left out of its fit. "
+                f"If the inputs froze too, cut that stretch out with {argument('exclude')}."
+            )
+    return replace(log, y=y, warnings=warnings)
+
+
+def _update_interval(lengths: Array) -> int:
+    """The number of rows of which nearly every run of equal values is a multiple, and most have just that."""
+    inner = lengths[1:-1]
+    usual = int(np.bincount(inner).argmax())
+    return usual if (inner % usual == 0).all() and np.mean(inner == usual) > 0.5 else 1
+
+
+def _frozen_runs(y: Array, firsts: Array, lengths: Array) -> list[int]:
+    """Which runs of equal values are too long for a noisy signal. A rest at the start does not count."""
+    long = lengths >= _SHORTEST_FREEZE
+    repeats = np.mean(lengths[~long] > 1) if not long.all() else 1.0
+    bends = np.diff(y[firsts], 2)
+    noisy = np.mean(bends[1:] * bends[:-1] < 0) > 0.5  # noise reverses the curvature from row to row
+    if not noisy or repeats > _SELDOM or long.sum() > len(lengths) / _FEWEST_READINGS:
+        return []
+    return [k for k in np.flatnonzero(long).tolist() if k]
+
+
+def with_running_start(log: Log) -> Log:
+    """The log with each input at its mean before the first row, if it was switching from the start.
+
+    To take it as resting at its first value would put a long transient into every slow element. A first
+    value of exactly zero is taken at its word, since tests and simulations start there from rest.
+    """
+    before = log.before.copy()
+    for j, u in enumerate(log.u.T):
+        leaps = np.flatnonzero(abs(np.diff(u)) > np.ptp(u) / 4)
+        if len(leaps) > _RUNNING_MOVES and leaps[0] < np.diff(leaps).max() and u[0] != 0:
+            before[j] = u.mean()
+    return replace(log, before=before)
 
 
 def sine_periods(time: Array, u: Array) -> list[float]:

@@ -10,7 +10,8 @@ import numpy as np
 from lmi import Deadline
 
 from ..models import Array
-from .fitting import EXACT, Fit, Terms, choose_noise
+from .criterion import Criterion
+from .fitting import Fit, Terms, choose_noise
 from .log_channel import LogChannel
 from .noise import WHITE, Noise
 from .plausibility import (
@@ -21,30 +22,27 @@ from .plausibility import (
     with_shortest_lags,
     without_spurious_modes,
 )
-from .precision import covariance
 from .records import with_longer_rest
-from .scan import flexible, scan, time_constants
+from .scan import flexible, past_delay_kinks, scan, time_constants
 from .shapes import ElementShape, ElementTerm
 
 _SEARCH_ROWS = 4000
 _CLOSED_LOOP_ROWS = 8000  # successive ones: feedback ties each input to the noise of the samples before it
 _ROUNDS = 4
-_SHARP_DELAY = 0.15  # a standard error, in samples, below which no neighboring sample can compete
 _RINGING_MOVES = 20  # of an input, to keep a resonance going as noise would
 _BUSY = 50  # moves of an input
 _NEAR = 10.0  # in twice the log-likelihood
 _EVIDENT_MISFIT = 0.2**2  # a simulation fit of 80 %
-_RIVAL_PRICE, _RIVAL_MARGIN = 4.0, 2.0  # of a parameter, and of a near miss, in twice the log-likelihood
-_FEWEST = 30  # independent samples that any longer record is credited with
 _AUTO = ((1, 0), (2, 0), (2, 1), (3, 0), (3, 1), (3, 2))  # poles and zeros
 _FEEDTHROUGH = ((1, 1), (2, 2))
-# Surcharges, in parameters, on what is rare but can mimic a nonlinearity or a load.
-_FREE_START, _UNSTABLE, _DELAY_OF_A_RECORD, _DELAY_CHOICE, _RINGING = 2.0, 8.0, 10.0, 0.25, 1.0
 
 
 @dataclass(frozen=True)
 class Choices:
-    """What the user has fixed; None is left to the search. Inputs from `controlled` on are loads."""
+    """What the user has fixed; None is left to the search. Inputs from `controlled` on are loads.
+
+    `growth` is the time constant of an unstable mode that another output has shown.
+    """
 
     form: ElementShape | None
     process: str | None
@@ -52,6 +50,7 @@ class Choices:
     controlled: int
     deadline: Deadline = field(default_factory=Deadline)
     colored: bool | None = None
+    growth: float | None = None
 
 
 class StructureSearch:
@@ -65,6 +64,8 @@ class StructureSearch:
         anchored = None if choices.settled is False else with_longer_rest(whole)
         self.whole, self.anchored = whole, anchored is not None
         self.choices = replace(choices, settled=True) if anchored else choices
+        expected = choices.process is not None or choices.growth is not None
+        self.criterion = Criterion(choices.controlled, expected)
         self.channel = (anchored or whole).thinned(_SEARCH_ROWS)
         self.live = [j for j, u in enumerate(whole.inputs) if u.moves and u.times[0] < whole.t[-1]]
         self.separable = not whole.closed and all(len(whole.inputs[j].times) > _BUSY for j in self.live)
@@ -76,6 +77,7 @@ class StructureSearch:
         """Improve on the first fit, and on other `starts`, until no change of structure pays."""
         self._try(self.best.with_terms(terms) for terms in starts)
         self._try(self._piecewise())
+        self._try(self._with_known_growth())
         biased = self.whole.closed and not self.anchored  # as any fit is there without the right noise model
         self._descend(until_colored=biased and self.choices.colored is not False)
         self.plain = self.best
@@ -106,7 +108,7 @@ class StructureSearch:
         if thinned and colored and not fit.exact and self.choices.colored is not False:
             noise = choose_noise(fit.with_noise(WHITE))  # a noise model holds only at its own sampling rate
             fit = fit.with_noise(noise)
-        return _past_delay_kinks(fit.refined())
+        return past_delay_kinks(fit.refined())
 
     def _descend(self, until_colored: bool = False) -> None:
         """Rounds of changes. With `until_colored` they end as soon as one leaves a colored residual."""
@@ -196,38 +198,6 @@ class StructureSearch:
             rows[j] = channel.rows(j, term, True)
         return without_spurious_modes(Fit(channel, tuple(terms), settled, noise).refined(steps=20))
 
-    def _goal(self, new: Fit, judge: Fit) -> float:
-        """The cost below which `new` beats the best fit, by a Bayesian information criterion.
-
-        Samples count by the innovation of `judge`: a colored one means that few are independent.
-        """
-        old, samples = self.best, len(self.channel.t)
-        n = max(samples / judge.memory, min(samples, _FEWEST))
-        extra = self._complexity(new) - self._complexity(old)
-        if not judge.white:  # little of a slow effect shows in such noise, which must not erase a coupling
-            extra -= 2 * (len(new.used) - len(old.used))
-        floor = EXACT * self.channel.spread
-        price = extra * (np.log(n) + 2) * samples / max(samples - max(new.size, old.size), 1) or 0.5
-        return (old.cost + floor) * np.exp(min(-price / n, 50)) - floor
-
-    def _complexity(self, fit: Fit) -> float:
-        """The number of parameters with the surcharges. Those of the noise harm nothing, and count half."""
-        total = fit.size - len(fit.noise.x) / 2
-        if not fit.settled:
-            total += _FREE_START
-        for j, term in fit.used.items():
-            if term.shape.process == "unstable" and self.choices.process is None:
-                total += _UNSTABLE
-            if j < self.choices.controlled:
-                # A long delay was picked from many, so its fit may be a coincidence.
-                places = term.delay / (min(term.lag, self.channel.span / 20) + self.channel.step)
-                total += _DELAY_OF_A_RECORD * term.delay / self.channel.span + _DELAY_CHOICE * np.log1p(
-                    places
-                )
-            if term.shape.lags > 1 and (term.x[~term.shape.is_time] > 0).any():  # damping below 0.5
-                total += _RINGING
-        return total
-
     def _try(self, starts: Iterable[Fit]) -> None:
         """Refine each start, and keep whatever beats the best fit.
 
@@ -236,7 +206,7 @@ class StructureSearch:
         """
         for start in starts:
             self.choices.deadline.check()
-            hoped = self._goal(start, self.best)
+            hoped = self.criterion.goal(start, self.best, self.best)
             if hoped <= 0:
                 continue
             same = [j for j, term in start.used.items() if term is self.best.terms[j]]
@@ -249,23 +219,18 @@ class StructureSearch:
             fit = start.refined(goal=hoped)
             if self._beats(fit) and self._beats(fit := without_spurious_modes(fit)):
                 fit, self.best = self.best, fit
-            self.rivals = [rival for rival in (*self.rivals, fit) if self._is_close(rival)]
-
-    def _is_close(self, rival: Fit) -> bool:
-        """Whether the data favor the best fit only slightly over another."""
-        best = self.best
-        if rival.channel is not best.channel or best.exact or rival.noise.spares_low_frequencies:
-            return False
-        deficit = len(best.innovation) * np.log(rival.cost / best.cost)
-        return bool(
-            deficit + _RIVAL_PRICE * (self._complexity(rival) - self._complexity(best)) < _RIVAL_MARGIN
-        )
+            self.rivals = [
+                rival for rival in (*self.rivals, fit) if self.criterion.is_close(rival, self.best)
+            ]
 
     def _beats(self, fit: Fit) -> bool:
         best, choices = self.best, self.choices
         if best.settled:
             self.at_rest = best.cost
-        if fit.cost >= self._goal(fit, min(fit, best, key=_cost)) or fit.noise.spares_low_frequencies:
+        if (
+            fit.cost >= self.criterion.goal(fit, best, min(fit, best, key=_cost))
+            or fit.noise.spares_low_frequencies
+        ):
             return False
         richer = _structure(fit) != _structure(best) and not choices.form and fit.cost > 0.1 * best.cost
         if richer and is_overparameterized(fit) and not is_overparameterized(best):
@@ -297,6 +262,19 @@ class StructureSearch:
             terms[j] = scan(rest, j, ElementShape(), channel.trend)[0]
         yield fit.with_terms(terms)
 
+    def _with_known_growth(self) -> Iterator[Fit]:
+        """Starts in which every element has the known unstable mode, alone or beside a lag."""
+        if self.choices.growth is None:
+            return
+        for shape in (ElementShape("unstable"), ElementShape("unstable", 2, 1)):
+            for share in (0.1, 0.5):
+                x = shape.parameters(share * self.choices.growth, self.choices.growth)
+                terms = list(self.best.terms)
+                for j, term in self.best.used.items():
+                    if j < self.choices.controlled:
+                        terms[j] = ElementTerm(shape, x, min(term.delay, self.choices.growth / 4))
+                yield self.best.with_terms(terms)
+
     def _others(self, j: int) -> Array:
         return np.vstack([self.channel.trend, *(rows for k, rows in self.best.blocks.items() if k != j)])
 
@@ -324,7 +302,7 @@ class StructureSearch:
             return
         old = term.shape
         for shape in self._forms(j, old.process):
-            if shape == old or not (fixed or _is_next_to(shape, term, self.channel.step)):
+            if shape == old or not (fixed or term.is_next_to(shape, self.channel.step)):
                 continue
             starts = term.starts(shape, self.channel.step)
             leap = shape.order + shape.zeros > old.order + old.zeros + 1
@@ -394,42 +372,9 @@ class StructureSearch:
             self._try([self.best.with_term(j, None)])
 
 
-def _past_delay_kinks(fit: Fit) -> Fit:
-    """The fit after leaps of each delay. Noise makes minima of the kinks that the cost has at samples."""
-    step = fit.channel.spacing
-    for j in list(fit.used):
-        error = covariance(fit).errors(j).delay
-        if fit.exact or fit.used[j].shape.jumps or error < _SHARP_DELAY * step:
-            continue
-        low, high = fit.channel.delays[j]
-        for _ in range(_ROUNDS):
-            term = fit.used[j]
-            delays = term.delay + max(step, error) * np.array([-4, -2, -1, 1, 2, 4])
-            leaps = (fit.with_term(j, replace(term, delay=x)) for x in delays.tolist() if low <= x <= high)
-            nearest = min(leaps, key=_cost, default=None)
-            if nearest is None or nearest.cost > fit.cost + _NEAR * fit.variance:
-                break
-            trial = nearest.refined()
-            if trial.cost > fit.cost - 0.1 * fit.variance:
-                break
-            fit = trial
-    return fit
-
-
 def _cost(fit: Fit) -> float:
     return fit.cost
 
 
 def _structure(fit: Fit) -> object:
     return fit.settled, [term and term.shape for term in fit.terms]
-
-
-def _is_next_to(shape: ElementShape, term: ElementTerm, step: float) -> bool:
-    """Whether a shape is worth a try from a term."""
-    old = term.shape
-    if shape.jumps:  # the sign of a jump is a lag too short to see, or a response that starts at once
-        sudden = abs(term.poles).max() * step > 1 and old.order <= old.zeros + 1
-        return bool(sudden or (term.delay < step / 4 and old.order <= shape.order + 1))
-    if shape.order < 3 or old.order == 3:
-        return True
-    return old.order == 2 and shape.zeros <= 2 * old.zeros

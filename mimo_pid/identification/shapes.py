@@ -141,6 +141,16 @@ class ElementTerm:
             x[k : k + 2] = np.log([total, (1 / (new * other)).real / total**2])
         return replace(self, x=x)
 
+    def is_next_to(self, shape: ElementShape, step: float) -> bool:
+        """Whether another shape is worth a try from this term. `step` is the sampling interval."""
+        old = self.shape
+        if shape.jumps:  # the sign of a jump is a lag too short to see, or a response that starts at once
+            sudden = abs(self.poles).max() * step > 1 and old.order <= old.zeros + 1
+            return bool(sudden or (self.delay < step / 4 and old.order <= shape.order + 1))
+        if shape.order < 3 or old.order == 3:
+            return True
+        return old.order == 2 and shape.zeros <= 2 * old.zeros
+
     def starts(self, shape: ElementShape, step: float) -> list[ElementTerm]:
         """Terms of another shape that respond roughly alike. `step` is the sampling interval."""
         old, unstable = self.shape, self.shape.process == "unstable"

@@ -20,8 +20,9 @@ from .cycles import measure, ultimate
 from .diagnosis import listed, load_hint
 from .doubts import Doubts
 from .ensemble import as_table, figures, gaps
+from .estimator import has_busy_inputs
 from .outputs import OutputModel
-from .records import advanced, channels, delay_ranges
+from .records import advanced, channels, delay_ranges, segment_starts
 from .result import Estimate, Identification
 from .shapes import ElementShape
 
@@ -157,6 +158,8 @@ def _operating_point(log: Log, models: Sequence[OutputModel]) -> tuple[Array, Ar
         channel = model.channel
         first_move = min((u.times[0] for u in channel.inputs if u.moves), default=channel.span)
         count = max(int(np.searchsorted(channel.t, first_move)), _FEWEST_AT_REST)
+        if not first_move and model.fit and has_busy_inputs(model.fit):
+            count = int(np.searchsorted(channel.t, log.time[-1], "right"))  # a running test has no rest
         unstable = any((g.poles.real > 0).any() for g in model.elements)
         forced = np.zeros(len(channel.t)) if unstable else _forced(model)
         outputs.append(float(np.mean((channel.y - forced)[: 1 if unstable else count])))
@@ -198,6 +201,9 @@ def _notes(findings: FitFindings) -> Iterator[str]:
     for name, model in zip(log.outputs, findings.doubts.models, strict=True):
         if not model.settled:
             yield f"{name} does not start at rest, so its initial state was fitted."
+        if model.noise_ratios:
+            ratios = " : ".join(f"{ratio:.2g}" for ratio in model.noise_ratios)
+            yield f"The noise of {name} in the logs is as {ratios}, and they are weighted accordingly."
     yield from findings.doubts.notes
 
 
@@ -212,6 +218,12 @@ def _warnings(
     for name, model, own in zip(log.outputs, doubts.models, fit, strict=True):
         if warning := _misfit_warning(model, own, log, searched):
             yield f"{name}: {warning}"
+        if model.upsets:
+            first = _logged_time(findings.logs, model.upsets[0])
+            yield (
+                f"{name} has outliers or jumps far beyond its noise ({len(model.upsets):,}, the first at the "
+                f"time {first:g}): set aside in its fit."
+            )
         passing = [x for x, g in zip(sources, model.elements, strict=True) if _jumps_at_once(g)]
         if passing:
             yield (
@@ -243,6 +255,13 @@ def _warnings(
             "The elements have different unstable poles. If the plant has only one, give them the same pole "
             "before you design: no controller stabilizes near copies of one."
         )
+
+
+def _logged_time(logs: Sequence[Log], when: float) -> float:
+    """A time of the logs laid end to end, on the clock of its own log."""
+    starts = segment_starts(logs)
+    k = int(np.searchsorted(starts, when, "right")) - 1
+    return logs[k].origin + when - starts[k]
 
 
 def _jumps_at_once(g: Element) -> bool:

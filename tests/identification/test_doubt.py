@@ -7,6 +7,7 @@ from scipy.signal import lfilter
 import mimo_pid as mp
 from benchmarks import identification_cases as cases
 from benchmarks import seeded_logs as logs
+from benchmarks.identification_safety import seeded_log
 from mimo_pid.cli import main
 from mimo_pid.identification.noise import Noise
 from mimo_pid.identification.screening import sine_periods
@@ -241,5 +242,5 @@ def test_a_fast_square_wave_shows_one_frequency(rng):
 
 
 def test_the_noise_model_gives_way_to_a_resonance_of_the_plant():
-    log = logs.seeded_log("binary, wandering load", 13)
+    log = seeded_log("binary, wandering load", 13)
     assert identify(log).plant.response(0.2j) == pytest.approx(log.truth.response(0.2j), rel=0.1)
