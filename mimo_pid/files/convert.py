@@ -32,6 +32,11 @@ def to_control(model: PlantLike | PID, *, pade_order: int | None = None) -> cont
     control.StateSpace
         Or a `control.TransferFunction`, for a controller with an ideal derivative.
 
+    Notes
+    -----
+    The result is the model from u to y, without `Gd` or a performance channel. The Padé order is at most 20.
+    python-control allows no dot in a name, so FC1.OP becomes FC1_OP, or FC1_OP_ if that is taken.
+
     Examples
     --------
     >>> to_control("wood_berry", pade_order=3).input_labels

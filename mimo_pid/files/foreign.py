@@ -80,6 +80,11 @@ def from_scipy(
     Plant
         The system with its dead times.
 
+    Notes
+    -----
+    A tuple that may end with a sample time is refused, since (num, den, dt) looks like zeros, poles and gain
+    whose first pole is unstable. Pass such a system as `scipy.signal.dlti` or `ZerosPolesGain`.
+
     Examples
     --------
     >>> print(from_scipy(([2], [1, 4]), delay=3).elements[0][0])

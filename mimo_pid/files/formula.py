@@ -5,6 +5,9 @@ product = run {("*" | "/") run}
 run     = [sign] power {power}                  factors side by side
 power   = atom ["^" exponent]
 atom    = number | parameter | "s" | "pi" | "(" sum ")" | "exp" "(" sum ")" | "e" "^" delay
+
+A formula is parsed, never run. Its arithmetic is exact, and each coefficient is rounded once. A fraction of
+fractions is cleared, so (1/s)/(1 + 1/s) is 1/(s + 1).
 """
 
 from __future__ import annotations

@@ -48,6 +48,23 @@ def load_plant(source: PlantLike) -> Plant:
     InputError
         With the place, the cause and the mend.
 
+    Notes
+    -----
+    Text is UTF-8 or UTF-16, with or without a byte-order mark, or UTF-32 with one. Other bytes are read as
+    Windows-1252, and text that is plainly in another code page is refused. Outside a string, a no-break space
+    is a blank.
+
+    In a .mat file, `G` or `Gd` may be a struct with the fields `num`, `den` and `delay`, and the file's only
+    variable may be a struct with the model's keys. `[]` stands for the default. A matrix `num` over one `den`
+    has a numerator for each output, as ss2tf writes it, if its first column is zero or `inputs` has one name.
+    It has a gain for each element if `den` is shorter than a row or not monic, or if `delay` or `inputs` has
+    that shape. Otherwise it is refused: make it a cell array.
+
+    A file may have 64 MiB, 256 MiB unpacked, and 32 levels of lists and tables. A formula may have 2000
+    characters, 20 levels of brackets and exponents up to 100. A number may be up to 1e100 in size, and down
+    to 1e-100 in a formula or at the head of `den`. A plant may have 100 named parameters, 200 operations in a
+    formula that uses them, and 200 further models.
+
     Examples
     --------
     >>> load_plant("wood_berry").inputs

@@ -2,6 +2,9 @@
 
 In a loop that nothing moves from outside, the input is a function of the output. The controller's inverse
 then explains the log perfectly, and the plant cannot be told from the disturbance.
+
+Feedback is recognized by regressing each input's moves on the outputs, and on the set points if the log has
+them. The fit itself stays direct, from inputs to outputs under a noise model.
 """
 
 from __future__ import annotations

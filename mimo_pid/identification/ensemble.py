@@ -3,6 +3,9 @@
 Each is the model that the fit's covariance makes likeliest for an extreme of something that a loop feels:
 the phase lag or the gain near crossover, or the steady gain. So gain and lag move together where only their
 ratio is known, and a shared mode stays shared.
+
+An element that was set to zero takes the greatest gain that the log cannot rule out. Where the log says
+nothing of a lag, the models stretch it about six times at most, and a warning says that it may be larger.
 """
 
 from __future__ import annotations

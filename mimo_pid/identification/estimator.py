@@ -28,6 +28,10 @@ def best_estimator(search: StructureSearch) -> tuple[Fit, Noise]:
     Weighting by the noise model is best against a wandering load, and needed under feedback. But where the
     residual is the model's own error, it trades the slow response for the fast one, and the unweighted fit
     predicts better.
+
+    So in open loop the unweighted fit is kept if it simulates better and the residual looks like the model's
+    own error. With few steps, that is a smooth residual and a fit above 90 %. With busy inputs, Hausman's
+    test or cross-validation decides.
     """
     fit = search.finish(search.best, hurry=False)
     if fit.noise.is_white:

@@ -134,9 +134,11 @@ def experiment(
         A rough guess of how long the outputs take to settle after each input moves. By default the model's.
     max_deviation
         How far each output may leave the operating point. The moves are reduced to keep to it on the model.
+        By default it is half the way to the end of the output's range. The model's response is kept to 80 %
+        of it.
     input_point, input_range
         The inputs' present values and their limits, by default the model's. With them the schedule has
-        absolute values, and stays within the limits.
+        absolute values, and stays within the limits. An input at the end of its range moves to one side only.
     start_time
         The time of day at which the test starts, such as "08:30", for a schedule by the clock.
     time_unit

@@ -12,8 +12,10 @@ from ..files.tables.logs import Log
 from .criterion import evidence
 from .diagnosis import hidden_load_onset, may_drift
 from .estimator import FEW_MOVES
+from .fitting import Fit
+from .log_channel import LogChannel
 from .outputs import OutputModel
-from .records import with_load_steps
+from .records import advanced, with_load_steps
 
 Refit = Callable[[Sequence[Log], int, Sequence[int]], list[OutputModel]]
 """Fits some outputs of logs, with a drift of some degree."""
@@ -41,6 +43,19 @@ def with_hidden_causes(
         warned = replace(other[0], warnings=[*other[0].warnings, warning])
         return [warned, *other[1:]], [new[i] for i in sorted(new)]
     return logs, models
+
+
+def rests_at_first_row(sources: Sequence[LogChannel], models: Sequence[OutputModel]) -> bool:
+    """Whether models that needed a free initial state do as well from rest on the channels `sources`."""
+    moving = [(source, model) for source, model in zip(sources, models, strict=True) if not model.settled]
+    for source, model in moving:
+        if not model.fit:
+            return False
+        free = model.weighted
+        rest = Fit(advanced(source, model.early), free.terms, True, free.noise).refined(steps=8)
+        if evidence(rest, free) > (free.size - rest.size + 1) * np.log(len(source.t)):
+            return False
+    return bool(moving)
 
 
 _Trial = tuple[list[Log], int, list[int], str]  # the logs, the drift, the outputs to cure, and the warning

@@ -35,7 +35,7 @@ from .control_law import LoggedFeedback, find_feedback
 from .diagnosis import listed
 from .doubts import assess
 from .experiment import Experiment, ExperimentPlan
-from .hidden_causes import with_hidden_causes
+from .hidden_causes import rests_at_first_row, with_hidden_causes
 from .log_channel import LogChannel
 from .no_model import contradicts_controller, too_few_frequencies, unmoved_loops
 from .outputs import (
@@ -117,9 +117,10 @@ def identify(
     data, validation
         A text table or .xlsx file, the name of a bundled log, a pandas frame, a dict of columns, a matrix or
         an `Experiment`; or a list of such logs of the same signals. `validation` is only compared with the
-        model.
+        model. Only its offset, any drift and its initial state are fitted anew.
     time, inputs, outputs
-        Columns by name or by number from 1. By default their values and headings tell.
+        Columns by name or by number from 1. By default their values and headings tell. Numbers count from 0
+        if a 0 is among them. A name matches in any letter case, with or without its unit.
     model, order, zeros
         "auto" chooses for each element. "fopdt", "sopdt" and "equal-lags" fix the form, and `order` and
         `zeros` the numbers of poles and zeros. An integrator or an unstable pole counts as a pole.
@@ -127,7 +128,9 @@ def identify(
         "auto", "stable", "integrating" or "unstable".
     method
         "auto" is a prediction-error fit. The books' methods are "derivatives", "frequency", "integral",
-        "instrumental", "relay", "relay-peaks" and "relay-general".
+        "instrumental", "relay", "relay-peaks" and "relay-general". Settings that they need and are not given
+        come from a rough output-error fit. In integral regression with several inputs, `order` is the degree
+        of a row's common denominator.
     noise_model
         "auto" chooses it from the residuals. "white" is an output-error fit, and "colored" weights the fit by
         any color that is found, even where the unweighted fit simulates better.
@@ -151,7 +154,9 @@ def identify(
     alpha, bandwidth
         The damping of the Laplace transform, one value or several, and the highest frequency that is fitted.
     inputs_before
-        The inputs' values before the first row, if the log starts after a step.
+        The inputs' values before the first row, if the log starts after a step. Without them the first value
+        held, or in a running test the mean. If an input is first logged later than the outputs, that entry
+        may be its step, so what is earlier is then left out.
     start, end, exclude
         The part of the record to use, and stretches to leave out, in its own time or as time stamps.
     sample_time, time_unit, time_format, time_zone
@@ -230,12 +235,17 @@ def identify(
     with located(log.name), threadpool_limits(1):
         _check(logs, form, degree, method)
         feedback = _feedback(logs, loop)
-        if inputs_before is None and not (settled or feedback.closed):
-            logs = [with_running_start(part) for part in logs]
         reason = too_few_frequencies(logs) or unmoved_loops(log, feedback)
-        models = fit(logs, degree, range(len(log.outputs)))
+        open_start = inputs_before is None and settled is None
+        running = (
+            with_running_start(logs) if open_start and method == "auto" and not feedback.closed else None
+        )
+        models = fit(running or logs, degree, range(len(log.outputs)))
+        if running and not deadline.stopped and rests_at_first_row(sources(logs, degree), models):
+            models = fit(logs, degree, range(len(log.outputs)))
+        else:
+            logs = running or logs
         if not (reason or deadline.stopped):
-            open_start = inputs_before is None and settled is None
             open_load = drift is None and load_time is None
             logs, models = with_hidden_causes(logs, models, fit, start=open_start, disturbance=open_load)
             if method == "auto":

@@ -1,4 +1,8 @@
-"""The covariance of a fit's parameters, and the standard errors that follow from it."""
+"""The covariance of a fit's parameters, and the standard errors that follow from it.
+
+They come from the Gauss-Newton curvature, with the noise's color whether or not the fit was weighted by it.
+Those of delays and of slow lags are widened to the profile of the cost, and two of them reach any rival form.
+"""
 
 from __future__ import annotations
 

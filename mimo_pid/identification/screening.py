@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -105,18 +106,20 @@ def _frozen_runs(y: Array, firsts: Array, lengths: Array) -> list[int]:
     return [k for k in np.flatnonzero(long).tolist() if k]
 
 
-def with_running_start(log: Log) -> Log:
-    """The log with each input at its mean before the first row, if it was switching from the start.
+def with_running_start(logs: Sequence[Log]) -> list[Log] | None:
+    """The logs with each input that switches from the start at its mean before that, if any input does.
 
-    To take it as resting at its first value would put a long transient into every slow element. A first
-    value of exactly zero is taken at its word, since tests and simulations start there from rest.
+    To take it as resting at its first value would put a long transient into every slow element.
     """
-    before = log.before.copy()
-    for j, u in enumerate(log.u.T):
-        leaps = np.flatnonzero(abs(np.diff(u)) > np.ptp(u) / 4)
-        if len(leaps) > _RUNNING_MOVES and leaps[0] < np.diff(leaps).max() and u[0] != 0:
-            before[j] = u.mean()
-    return replace(log, before=before)
+    befores = [np.where([_is_running(u) for u in log.u.T], log.u.mean(axis=0), log.before) for log in logs]
+    if all((before == log.before).all() for before, log in zip(befores, logs, strict=True)):
+        return None
+    return [replace(log, before=before) for before, log in zip(befores, logs, strict=True)]
+
+
+def _is_running(u: Array) -> bool:
+    leaps = np.flatnonzero(abs(np.diff(u)) > np.ptp(u) / 4)
+    return bool(len(leaps) > _RUNNING_MOVES and leaps[0] < np.diff(leaps).max())
 
 
 def sine_periods(time: Array, u: Array) -> list[float]:

@@ -1,4 +1,23 @@
-"""The choice of each element's shape, of the zero elements, of the initial state and of the noise."""
+"""The choice of each element's shape, of the zero elements, of the initial state and of the noise.
+
+Each element is zero, or has one to three poles and up to two zeros, by a Bayesian information criterion. A
+long delay costs extra, since it was picked from many. The starts are a scan of all delays over a range of
+lags, and the books' estimate for the kind of test. The structure is chosen on about 4,000 samples (8,000 in a
+closed loop), and then fitted to all. A slow mode can absorb any nonlinearity, so some choices, here and in
+`plausibility` and `hidden_causes`, need more:
+
+- The noise model is ARMA up to (3, 3). It counts samples, so it is approximate for uneven sampling.
+- A zero or a third pole needs a well-determined size.
+- An integrator is taken if the element cannot settle within three lengths of the record, or a wandering load
+  hides whether it does.
+- An unstable pole needs one input or a closed loop, an input that moves often enough to hold it, and a
+  clearly better fit than any stable model.
+- An initial state must leave only noise, be short beside the record, show before the first step, or remove
+  most of the misfit.
+- A step from 0 in the first row must fit as well as a free initial state.
+- A drift or an unlogged load step must leave only noise, or far less than before, and the load may not come
+  with a step of an input.
+"""
 
 from __future__ import annotations
 

@@ -31,7 +31,7 @@ _EXAMPLE = "'frequency [rad/s]', 'G11 real', 'G11 imag', or 'G11 mag [dB]', 'G11
 
 
 def read_response(path: PathLike) -> Plant:
-    """The plant whose frequency response a CSV file or a workbook holds. docs/robust.md has the columns."""
+    """The plant whose frequency response a CSV file or a workbook holds. docs/files.md has the columns."""
     grid = read_grid(path)
     heads = [[str(cell) for cell in row] for row in (grid.comment, *grid.rows[:_MAX_TITLE_ROWS])]
     named = [k for k, row in enumerate(heads) if len(row) > 1 and any(map(_names_frequency, row))]

@@ -1,4 +1,9 @@
-"""A spreadsheet-like file (delimited text or a workbook) as rows of cells, and its cells as numbers."""
+"""A spreadsheet-like file (delimited text or a workbook) as rows of cells, and its cells as numbers.
+
+Lines that start with "#", "% " or "//" are comments. One decimal mark holds for the whole file, and the other
+may group thousands. If the only evidence is like 1,234, the file is refused until `decimal` settles it; but
+1,234 between semicolons, and 1.234 between other delimiters, count as decimals.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,10 @@
-"""Planning a test: which moves, how large, and for how long."""
+"""Planning a test: which moves, how large, and for how long.
+
+A test starts with a rest. Holds last 1 to 1.35 settling times, on round times. For an integrator they are
+even, and long enough for the slope to settle, so that the level comes back. Without a model, after the single
+steps every two inputs move once together and once against each other. The logging interval is a sixtieth of
+the shortest settling time, or a third of the shortest delay. A plan has at most 5000 moves.
+"""
 
 from __future__ import annotations
 

@@ -68,7 +68,8 @@ class ExperimentPlan(Result):
     weak_directions : tuple of WeakDirection
         Those of the model, in which the inputs move together.
     weak_gain_error : float or None
-        The relative standard error with which the test would show the weakest gain, given the noise.
+        The relative standard error with which the test would show the weakest gain, given the noise. It
+        counts white noise alone, and takes the model's lags and delays as right.
     excursions : dict
         The least and greatest value of each signal that the model predicts, by name.
     warnings, notes : tuple of str
@@ -76,7 +77,8 @@ class ExperimentPlan(Result):
     plant : Plant or None
         The first model.
     simulation : Experiment or None
-        The test run on that model. It serves as the data of `identify`.
+        The test run on that model. It serves as the data of `identify`. To run it on another plant, call
+        `experiment(other, plan.steps, horizon=plan.horizon)`.
     """
 
     status: Status

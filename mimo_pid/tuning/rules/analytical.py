@@ -1,4 +1,8 @@
-"""The rules that follow from a target response (Liu and Gao, chapters 7 and 10)."""
+"""The rules that follow from a target response (Liu and Gao, chapters 7 and 10).
+
+The load filter makes 1 - T cancel the poles of the slowest element of Gd, or without Gd those of the loop. Of
+more than two poles, it cancels those slower than the filter. PID settings come from exact power series.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""What a rule is given and what it gives back, and the loop models that the rules share."""
+"""What a rule is given and what it gives back, and the loop models that the rules share.
+
+SIMC and dRI reduce a loop by Skogestad's half rule for real lags, and otherwise by a fit of the frequency
+response. A state-space plant is reduced loop by loop, so an unstable one needs `models` and the rule
+"imc-pid".
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""Dominant pole placement, for one loop or through a decoupler (Wang et al., chapter 6)."""
+"""Dominant pole placement, for one loop or through a decoupler (Wang et al., chapter 6).
+
+Approximate placement matches one loop at zero frequency and at its phase crossover. Several loops are placed
+on first-order fits of the decoupled plant. Each entry of decoupler times controller is then fitted by a PID
+up to twice the pair's frequency, with its integral gain kept.
+"""
 
 from __future__ import annotations
 
