@@ -377,3 +377,9 @@ def test_the_model_may_have_a_tighter_bound_than_its_uncertainty():
     assert peaks(result)["ms"] == pytest.approx(1.3, rel=1e-3) and result.specification.ms == 1.45
     assert 1.3 < peaks(result, mp.load_plant("1.1 exp(-s)/(5s+1)"))["ms"] <= 1.45
     assert "model_ms=1.43" in result.advice[-1]
+
+
+def test_a_member_whose_noise_gain_is_the_least_possible_does_not_repeat_the_search():
+    steps = []
+    mp.design("wood_berry", terms="pi", structure="multiloop", uncertainty="gain=5%", progress=steps.append)
+    assert max(map(steps.count, steps)) <= 3

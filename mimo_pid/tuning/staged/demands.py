@@ -194,8 +194,13 @@ class Demands:
         names = ["mq", "input_ms"]
         if self.spec.integrated is None:
             names += ["ms", "mt", *(["coupling"] if self.further else [])]
-        limits = self.spec.all_limits
+        limits = self._with_room_at_rest(self.spec.all_limits)
         return {name: limits[name] for name in names if limits[name] < UNBOUNDED}
+
+    def _with_room_at_rest(self, limits: dict[str, float]) -> dict[str, float]:
+        """Lift the bounds that every controller with integral action reaches at zero frequency."""
+        least = {"mt": 1.0, "mq": self.spec.least_mq}
+        return {name: max(limit, least.get(name, 0.0) * _ROOM_AT_REST) for name, limit in limits.items()}
 
     def _peaks(self, layout: GainLayout, group: str) -> list[Demand]:
         """The bounds on S at both sides, T, KS and the coupling."""
@@ -222,9 +227,7 @@ class Demands:
                 for name, limit in limits.items()
                 if name in self.member_limits() or name == "mq"
             }
-        for name, least in (("mt", 1.0), ("mq", spec.least_mq)):
-            if name in limits:
-                limits[name] = max(limits[name], least * _ROOM_AT_REST)
+        limits = self._with_room_at_rest(limits)
         if group == MODELS and spec.discrete:
             limits = {"ms": _STAND_IN_ROOM * limits["ms"]}
         if group == MODELS and spec.model_ms < spec.ms:

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...models import PID
+from ..optimizer.rounds import FEASIBLE
 from ..specification import EVEN_WEIGHT
 from . import speed
 from .cancellation import from_either_side
@@ -148,7 +149,10 @@ class Staging:
         bench = self.bench
         if len(bench.outputs) == 1 or not pi.tuned.feasible or bench.deadline.expired:
             return 1.0
-        bench.spec = dataclasses.replace(bench.spec, mq=pi.tuned.ratios["mq"] * UNBOUNDED / 2)
+        peak = pi.tuned.ratios["mq"] * UNBOUNDED
+        if peak <= bench.spec.least_mq * (1 + FEASIBLE):  # no controller is quieter
+            return 1.0
+        bench.spec = dataclasses.replace(bench.spec, mq=peak / 2)
         quieter = bench.improve(pi.layout, pi.controller)
         if quieter is None or not quieter.tuned.feasible:
             return 1.0
