@@ -5,52 +5,48 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
-import numpy as np
-
 from ..analysis import analyze, loop_margins
 from ..deployment import Export, export
 from ..errors import InputError, choice
-from ..files import load_pid, save
+from ..files import save
 from ..files.inline_gains import inline_text
 from ..files.target_files import target_names
 from ..models import PID, Diagram, Plant
-from ..options import parse_matrix, parse_number, parse_pairing
+from ..options import parse_matrix
 from ..report import write_report
-from ..results import Block, Result, Table, Text, Verdict
+from ..results import Block, Result, Status, Table, Text, Verdict
 from ..results.render import as_html
 from ..simulation import simulate
-from ..tuning import Design, design
-from ..tuning.specification import DEFAULT_PEAK
-from .exchange import DRAWING, PageRequest, Parts, command, curves
+from ..tuning import Design
+from .exchange import DRAWING, GAINS, PageRequest, Parts, command, curves
 from .shelf import Shelved
+from .sliders import slider_design
 
 _CHECK_SECONDS = 20.0
-_START_DIGITS = 4  # as many as the page shows
-_GAINS = ("kp", "ki", "kd", "tf")
+_DRAFT = "A draft for the model alone, with which it is stable. Its uncertainty is not tested yet."
 _CODE = {"pid.py": "python", "pid.c": "c", "pid.h": "h", "pid.st": "st"}
 _DOWNLOADS = ("plant.toml", "result.json", "report.html", "settings.csv", *_CODE)
 
 
 def tune(request: PageRequest) -> Parts:
-    """A design for the sliders' demands, from the `last` gains if there are any."""
+    """A design for the sliders' demands, from the `last` gains if there are any.
+
+    A design over an uncertainty takes several times as long, so a slider first shows that for the model
+    alone.
+    """
     plant = request.shelf.get(request.fields.get("plant"), Plant)
-    options = request.options("structure", "pairing", "terms", "ms", "mq", "load_weight", "response_time")
-    if "ms" in options:
-        options |= _robustness(plant.value, options.pop("ms"))
-    if "mq" in options:  # alone, it would ask for the paper's problem
-        options["goal"] = "balanced"
-    if request.text("last"):
-        options["retune"] = _as_start(_controller(request.shelf.get(request.text("last"), Result)))
-    # Only words and indices go on, since other text in these two could name a file.
-    arguments = dict(options)
-    if "structure" in options:
-        arguments["structure"] = choice("structure", options["structure"], ("full", "multiloop"))
-    if "pairing" in options:
-        arguments["pairing"] = parse_pairing(options["pairing"], plant.value)
-    result = design(plant.value, progress=request.progress, **arguments)
-    commands = (*plant.commands, command("design", plant.word, **options, out="result.json"))
+    if plant.value.uncertainty and request.text("last"):
+        draft, commands = slider_design(request, plant, model_alone=True)
+        if draft.controller is not None:
+            key = request.shelf.put(draft.controller, "result.json", commands)
+            headline: list[Block] = [Verdict(_DRAFT, None)]
+            yield _loop(key, draft.controller, headline, commands) | _responses(plant.value, draft.controller)
+            if draft.status == Status.INTERRUPTED:
+                return
+    result, commands = slider_design(request, plant)
     if result.controller is None:
-        yield {"verdict": as_html(_headline(result)), "commands": commands}
+        nothing = {"controller": None, "gains": None, "steps": []}
+        yield nothing | {"verdict": as_html(_headline(result)), "commands": commands}
         return
     key = request.shelf.put(result, "result.json", commands)
     noise = {
@@ -65,22 +61,6 @@ def tune(request: PageRequest) -> Parts:
     yield _margins(plant.value, result.controller)
 
 
-def _robustness(plant: Plant, peak: str) -> dict[str, str]:
-    """The options with which the loop gets faster all the way as the slider's `peak` rises."""
-    if plant.uncertainty and plant.uncertainty.envelope:  # the default's 1.4 is of the fit itself
-        return {"model_ms": peak}
-    if len(plant.lasting_poles) or parse_number("ms", peak, above=1) < DEFAULT_PEAK:
-        return {"ms": peak}
-    return {"ms": peak, "mt": peak}
-
-
-def _as_start(K: PID | Diagram) -> str:
-    """The feedback gains in one short line. The search starts from just these, so its command repeats it."""
-    gains = load_pid(K, needed_by="a slider")
-    rounded = np.vectorize(lambda gain: float(f"{gain:.{_START_DIGITS}g}"))
-    return inline_text(PID(*(rounded(getattr(gains, name)) for name in _GAINS)))
-
-
 def check(request: PageRequest) -> Parts:
     """The checks of a controller on the shelf, with any edited `gains` in place of its own."""
     plant = request.shelf.get(request.fields.get("plant"), Plant)
@@ -88,7 +68,7 @@ def check(request: PageRequest) -> Parts:
     K, key, word, commands = _controller(held), request.text("controller"), held.word, plant.commands
     edited = request.fields.get("gains")
     if isinstance(edited, dict) and isinstance(K, PID):
-        gains: dict[str, Any] = {name: parse_matrix(name, str(edited.get(name)), *K.shape) for name in _GAINS}
+        gains: dict[str, Any] = {name: parse_matrix(name, str(edited.get(name)), *K.shape) for name in GAINS}
         K = dataclasses.replace(K, **gains)
         word = inline_text(K)
         key = request.shelf.put(K, word, commands)
@@ -123,7 +103,7 @@ def _headline(result: Result) -> list[Block]:
 
 def _loop(key: str, K: PID | Diagram, headline: list[Block], commands: tuple[str, ...]) -> dict[str, Any]:
     """The verdict always travels with the gains that it is for."""
-    gains = {name: getattr(K, name).tolist() for name in _GAINS} if isinstance(K, PID) else None
+    gains = {name: getattr(K, name).tolist() for name in GAINS} if isinstance(K, PID) else None
     return {"controller": key, "gains": gains, "verdict": as_html(headline), "commands": commands}
 
 

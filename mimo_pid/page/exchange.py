@@ -19,6 +19,9 @@ Parts = Iterator[dict[str, Any]]
 DRAWING = threading.Lock()
 """Matplotlib's settings are global, so one request draws at a time."""
 
+GAINS = ("kp", "ki", "kd", "tf")
+"""The matrices of a PID that the page shows."""
+
 _FLAGS = {"input_ranges": "input-range", "output_ranges": "output-range"}
 _DIGITS = 5  # of a plotted value
 

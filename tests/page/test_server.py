@@ -107,6 +107,15 @@ def test_the_command_of_a_slider_gives_the_gains_on_the_screen(
     assert mp.load_pid("result.json").ki.tolist() == answer["gains"]["ki"]
 
 
+def test_a_draft_is_not_called_stable(server, loop):
+    file = upload(server, "g.json", json.dumps({"G": "exp(-s)/(4s+1)", "uncertainty": {"gain": 0.2}}))
+    fields = {"plant": ask(server, "file", file=file)["plant"], "last": loop["controller"], "terms": "pi"}
+    parts = map(json.loads, send(server, "/tune/job", json.dumps(fields))[1].splitlines())
+    draft, final = (part for part in parts if "verdict" in part)
+    assert "verdict unsure" in draft["verdict"] and "--uncertainty none" in draft["commands"][-1]
+    assert "verdict good" in final["verdict"] and final["gains"]["kp"] < draft["gains"]["kp"]
+
+
 def test_the_robustness_slider_speeds_a_fitted_loop_up_all_the_way(server):
     log = ask(server, "example", name=ask(server, "catalog")["logs"][0])["log"]
     fields = {"plant": ask(server, "fit", log=log)["plant"], "terms": "pi", "structure": "multiloop"}
