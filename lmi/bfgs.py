@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.blas import dgemm
+from scipy.linalg.blas import dsymv, dsyr2
 
 Array = NDArray[Any]
 
@@ -30,6 +30,7 @@ def bfgs(
     *,
     window: int | None = None,
     longest: Callable[[Array, Array], float] | None = None,
+    growth: float = math.inf,
 ) -> Iterator[tuple[Array, float]]:
     """Yield the start and each iterate with its value, until `window` steps together gain under `tolerance`.
 
@@ -39,11 +40,15 @@ def bfgs(
     ----------
     scale : array
         A usual step in each variable. Or else a matrix of floats in C order, the inverse Hessian to start
-        from, which is updated in place so that the next problem of a sequence can go on with it.
+        from. Its lower triangle is read, and updated in place so that the next problem of a sequence can go
+        on with it.
     window : int, optional
         By default five more than the number of variables.
     longest : callable, optional
         From a point and a direction to the largest multiple of it that a line search should try first.
+    growth : float, optional
+        The most by which that multiple may exceed the last one taken. With hundreds of variables the matrix
+        stays too large for many steps, and this saves the trials that would show it anew each time.
 
     Examples
     --------
@@ -59,15 +64,15 @@ def bfgs(
         H = np.diag(scale**2) / max(float(np.linalg.norm(scale * gradient)), 1e-3)
     else:
         H = scale
-        if not gradient @ H @ gradient > 0:  # rounding has spoiled it
+        if not gradient @ _product(H, gradient) > 0:  # rounding has spoiled it
             H[:] = np.eye(len(x))
-    recent = deque([value], maxlen=1 + (window or 5 + len(x)))
+    recent, t = deque([value], maxlen=1 + (window or 5 + len(x))), 1.0
     while True:
-        direction = -H @ gradient
+        direction = -_product(H, gradient)
         slope = gradient @ direction
         if not -slope > _SUFFICIENT_DECREASE * tolerance:
             return
-        first = min(1.0, longest(x, direction)) if longest else 1.0
+        first = min(1.0, growth * t, longest(x, direction) if longest else 1.0)
         found = _line_search(function, x, value, direction, slope, first)
         if found is None:
             return
@@ -79,10 +84,15 @@ def bfgs(
         if len(recent) == recent.maxlen and recent[0] - value < tolerance:
             return
         if (sy := s @ y) > 0:  # H <- (I - s y'/sy) H (I - y s'/sy) + s s'/sy
-            Hy = H @ y / sy
+            Hy = _product(H, y) / sy
             half = (1 + y @ Hy) / (2 * sy) * s - Hy
             # In place, since a copy of a large H would cost more than the product.
-            H = dgemm(1.0, np.column_stack([s, half]), np.vstack([half, s]), 1.0, H.T, overwrite_c=True).T
+            H = dsyr2(1.0, s, half, a=H.T, overwrite_a=True).T
+
+
+def _product(H: Array, v: Array) -> Array:
+    """H v for a symmetric H, from its lower triangle: on a large matrix, memory sets the pace."""
+    return np.asarray(dsymv(1.0, H.T, v))
 
 
 def _line_search(

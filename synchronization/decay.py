@@ -12,12 +12,12 @@ import lmi
 from lmi import Deadline, eye, he, negative_definite, positive_definite, positive_semidefinite
 from lmi.notation import Matrix
 from synchronization.model import Array, ErrorLoop, Model, SlaveController, error_loop, frozen_rate
-from synchronization.riccati import climb, even_multipliers, riccati
+from synchronization.riccati import Ascent, Stage, even_multipliers, riccati
 
 if TYPE_CHECKING:
     import cvxpy as cp
 
-_WEIGHTS = (0.1, 0.02, 0.004, 0.001)
+_STAGES = tuple(Stage(weight, steps=60, window=5, tolerance=0.05) for weight in (0.1, 0.02, 0.004, 0.001))
 _ROUNDS = 3
 _LARGEST_TIGHTENED = 20  # states of the loop; the LMI's cost grows as their sixth power
 
@@ -126,7 +126,7 @@ def _climbed(
         found = riccati(scaled, x[0], x[1:])
         return None if found is None else (found.value, np.r_[np.trace(found.by_A), found.by_multipliers])
 
-    points = [x for _, x in climb(barrier, np.r_[0.0, even_multipliers(scaled)], _WEIGHTS, steps=60)]
+    points = [x for _, x in Ascent(barrier, np.r_[0.0, even_multipliers(scaled)], _STAGES)]
     better, proof = root, None
     for x in reversed(points):
         found = riccati(scaled, x[0], x[1:])

@@ -11,16 +11,22 @@ from scipy.linalg import lapack
 import lmi
 from lmi import Deadline, eye, he, negative_definite, positive_semidefinite
 from synchronization.model import Array, ErrorLoop, Gains, Model, SlaveController, Units, error_loop
-from synchronization.riccati import climb, even_multipliers, riccati
+from synchronization.riccati import Ascent, Stage, even_multipliers, riccati
 
-_WEIGHTS = (0.1, 0.03, 0.01, 0.003)
-_STEPS = 300
+# The way to the top is a curved valley, which is the wider the greater the weight, so each stage converges.
+_STAGES = tuple(
+    Stage(weight, steps, window=30, tolerance=0.15)
+    for weight, steps in ((0.1, 400), (0.03, 600), (0.01, 800), (0.003, 1500))
+)
+_POLISH = Stage(0.001, steps=1500, window=30, tolerance=0.15)  # worth about 1 % of the rate
+_MOST_POLISHED = 200  # gains, up to which that takes a second or two
 # The shares of the two terms of the estimated Hessian, and its floor. BFGS corrects too little curvature
 # faster than too much, and with too much the search takes a plateau for the top.
 _BY_SLOW_MODES, _BY_ALL_MODES, _FLOOR = 0.2, 0.05, 1e-4
 _LARGEST_LMI_START = 16  # states
 _FEW_GAINS = 50  # up to which BFGS learns the curvature quickly, and ends higher without an estimate
-_MOST_GAINS = 3500  # for which the estimated Hessian and its copies fit in memory
+_MOST_ESTIMATED = 3500  # gains for which the estimated Hessian and its copies fit in memory
+_MOST_GAINS = 11_000  # for which the matrix of BFGS fits in 1 GB
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,20 +72,26 @@ def maximize_rate(
     """
     units = Units.of(model)
     problem = _RateBarrier(units.scaled(model), terms, limits / units.gains, tf * units.speed)
-    ends: dict[tuple[int, int], Array] = {}
-    status, deadline = "optimal", Deadline.current().within(None)
-    curvature = problem.inverse_curvature if _FEW_GAINS < problem.limits.size <= _MOST_GAINS else None
+    ends: dict[tuple[int, int], Array] = {}  # by start and stage
+    converged, deadline = set(), Deadline.current().within(None)
+    if (count := problem.limits.size) > _MOST_GAINS:
+        raise lmi.TooLarge(
+            f"The controller has {count} gains, and the search takes {_MOST_GAINS} at most. Use fewer terms "
+            "or fewer outputs."
+        )
+    stages = (*_STAGES, _POLISH) if count <= _MOST_POLISHED else _STAGES
+    curvature = problem.inverse_curvature if _FEW_GAINS < count <= _MOST_ESTIMATED else None
     with deadline.keep_best():
         for attempt, start in enumerate(problem.starts()):
-            steps = 0
-            for stage, x in climb(problem.barrier, start, _WEIGHTS, _STEPS, curvature):
-                steps = steps + 1 if (attempt, stage) in ends else 1
+            ascent = Ascent(problem.barrier, start, stages, curvature)
+            for stage, x in ascent:
                 ends[attempt, stage] = x
                 progress(f"start {attempt + 1}, decay rate {x[0] * units.speed:.4g}")
-            if ends and (attempt, len(_WEIGHTS) - 1) == max(ends, key=lambda key: ends[key][0]):
-                status = "feasible" if steps >= _STEPS else "optimal"
+            if ascent.converged:
+                converged.add(attempt)
             deadline.check()
-    status = deadline.stopped or status
+    winner, _ = max(ends, key=lambda key: ends[key][0], default=(None, None))
+    status = deadline.stopped or ("optimal" if winner in converged else "feasible")
     best = sorted((x for x in ends.values() if x[0] > 0), key=lambda x: -x[0])
     found = [np.clip(problem.gains(x) * units.gains, -limits, limits) for x in best]
     return Candidates(status, tuple(Gains(*K) for K in found))
@@ -117,9 +129,13 @@ class _RateBarrier:
         return np.r_[0.0, np.tile(multipliers, len(self.filters)), angles.ravel()]
 
     def barrier(self, x: Array) -> tuple[float, Array] | None:
-        H, gains = self.model.H, Gains(*self.gains(x))
+        H, gains, angles = self.model.H, Gains(*self.gains(x)), self._angles(x)
+        if not np.abs(angles).max() < np.pi / 2:
+            return None
         outputs, n = H.shape
-        value, gradient, by_gains = 0.0, np.zeros_like(x), np.zeros((3, n, outputs))
+        # A gain that reached its limit would have no slope by its angle, and could never leave it again.
+        value = -np.log(np.cos(angles)).mean()
+        gradient, by_gains = np.zeros_like(x), np.zeros((3, n, outputs))
         if "d" in self.terms:
             room = he(H @ gains.kd) + np.eye(outputs)
             if (spectrum := np.linalg.eigvalsh(room))[0] <= 0:
@@ -146,8 +162,8 @@ class _RateBarrier:
             by_gains[0] += by_rows[:, :n] @ H.T
             if "i" in self.terms:
                 by_gains[1] += by_rows[:, n : n + outputs]
-        slopes = self.limits * np.cos(self._angles(x)) / self.stretch
-        gradient[self.first_angle :] = (by_gains[self.free] * slopes).ravel()
+        by_angles = by_gains[self.free] * self.limits * np.cos(angles) + np.tan(angles) / angles.size
+        gradient[self.first_angle :] = (by_angles / self.stretch).ravel()
         return value, gradient
 
     def inverse_curvature(self, x: Array, weight: float, slope: Array) -> Array:
@@ -172,17 +188,34 @@ class _RateBarrier:
             hessian[0, by_angle] -= (U.T @ left @ W @ V.swapaxes(1, 2)).ravel() * slopes
             hessian[0, 0] += 1.001 * np.vdot(left, W)
             hessian[own, own] += 0.1 * steepness / len(own)
+        hessian /= len(self.filters)
+        if "d" in self.terms:
+            hessian[-gains.kd.size :, -gains.kd.size :] += self._room_curvature(gains.kd)
         hessian[by_angle, by_angle] *= np.outer(slopes, slopes)
         hessian[by_angle, 0] = hessian[0, by_angle]
-        hessian *= weight / len(self.filters)
-        # At its limit a gain has no slope by its angle, and the sine's own curvature holds it there.
-        bend = np.abs(slope[by_angle] * (np.tan(self._angles(x)) / self.stretch).ravel())
+        hessian *= weight
+        # Near its limit a gain has little slope by its angle. The sine and the barrier on it hold it there.
+        tangents, stretch = np.tan(self._angles(x)).ravel(), self.stretch.ravel()
+        bend = np.abs(slope[by_angle] * tangents) / stretch
+        bend += weight * (1 + 2 * tangents**2) / (len(tangents) * stretch**2)
         hessian[np.diag_indices(len(x))] += np.r_[np.zeros(first), bend] + _FLOOR * weight
-        factor, failed = lapack.dpotrf(hessian, lower=True)
+        factor, failed = lapack.dpotrf(hessian.T)
         if failed:
             return np.diag(1 / np.abs(np.diag(hessian)))
-        lower = lapack.dpotri(factor, lower=True)[0]
-        return np.ascontiguousarray(lower + np.tril(lower, -1).T)
+        return np.asarray(lapack.dpotri(factor, overwrite_c=True)[0].T)
+
+    def _room_curvature(self, kd: Array) -> Array:
+        """The Hessian by kd of the barrier on I + H kd. That bound is usually met in every direction."""
+        H = self.model.H
+        I = np.eye(len(H))
+
+        def of_log_det(M: Array) -> Array:
+            Z = np.linalg.inv(M)
+            crossed = np.einsum("aj,bi->aibj", H.T @ Z, H.T @ Z).reshape(kd.size, -1)
+            return -2 * (np.kron(H.T @ Z @ H, Z) + crossed)
+
+        room = he(H @ kd) + I
+        return (of_log_det(room + I) - of_log_det(room)) / len(H)
 
     def _ports(self, loop: ErrorLoop, gains: Gains, tf: float) -> tuple[Array, Array]:
         """U, by which the control enters the loop, and the V that each free term multiplies."""

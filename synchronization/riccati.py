@@ -2,25 +2,26 @@
 
 For multipliers S, the least P with P(A + aI) + (A + aI)'P + P B S^-1 B'P + C'SC + I <= 0 solves the equation.
 With L the Gramian of A + aI + B S^-1 B'P, log(trace(P) trace(L)) grows without bound where that solution
-ceases to exist. So it is a barrier, whose value and gradient cost one Schur form.
+ceases to exist. So it is a barrier, whose value and gradient cost one Riccati and three Lyapunov
+equations.
 """
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from lmi import Deadline, he
 from lmi.bfgs import bfgs
+from synchronization.doubling import stabilizing_solution
 from synchronization.model import Array, ErrorLoop
 
-_MANY_UNKNOWNS = 200  # above which BFGS learns the curvature more slowly than it changes
-_REFRESH = 40  # steps after which it then starts again from a new estimate
+_STEP_GROWTH = 2.0  # from one step of BFGS to the first trial of the next
 
 InverseHessian = Callable[[Array, float, Array], Array]
 """An estimate of the merit's inverse Hessian, from the point, the barrier's weight and the gradient."""
@@ -46,35 +47,21 @@ class Riccati(NamedTuple):
 def riccati(loop: ErrorLoop, rate: float, log_multipliers: Array) -> Riccati | None:
     """The solution, if it is positive definite and accurate enough to satisfy the strict inequality."""
     I = np.eye(len(loop.A))
-    n, A, B, C = len(I), loop.A + rate * I, loop.B, loop.C
+    A, B, C = loop.A + rate * I, loop.B, loop.C
     with np.errstate(all="ignore"):
         S = np.exp(log_multipliers)
         R, Q = (B / S) @ B.T, (C.T * S) @ C + I
-        size = math.sqrt(np.trace(Q) / max(np.trace(R), 1e-12 / np.trace(Q)))
         try:
-            hamiltonian = np.vstack([np.hstack([A, R * size]), np.hstack([-Q / size, -A.T])])
-            T, U, stable = linalg.schur(hamiltonian, sort="lhp")
-            if stable != n:
-                return None
-            inverse = np.linalg.inv(U[:n, :n])
-            P = size * U[n:, :n] @ inverse
-            P = (P + P.T) / 2
+            P, reachability, observability = stabilizing_solution(A, R, Q)
             np.linalg.cholesky(P)
-        except (np.linalg.LinAlgError, ValueError):
+        except np.linalg.LinAlgError:
             return None
         PB = P @ B
-        if not np.linalg.norm(P @ A + A.T @ P + (PB / S) @ PB.T + Q) < 0.5:
+        if not np.linalg.norm(he(P @ A) + (PB / S) @ PB.T + Q) < 0.5:
             return None
-
-        def gramian(V: Array, V_inverse: Array, W: Array, **transposed: str) -> Array:
-            # A + RP = U11 T11 U11^-1, so its Lyapunov equations are already triangular.
-            right = -V_inverse @ W @ V_inverse.T
-            Y, shrunk, failed = linalg.lapack.dtrsyl(T[:n, :n], T[:n, :n], right, **transposed)
-            return V @ Y @ V.T * (math.nan if failed else 1 / shrunk)
-
-        L, M = gramian(U[:n, :n], inverse, I, tranb="T"), gramian(inverse.T, U[:n, :n].T, I, trana="T")
+        L, M = reachability(I), observability(I)
         ML = M @ L / np.trace(L)
-        adjoint = gramian(U[:n, :n], inverse, I / np.trace(P) + he(R @ ML), tranb="T")
+        adjoint = reachability(I / np.trace(P) + he(R @ ML))
         by_R = P @ adjoint @ P + he(ML @ P)
     if not (np.trace(L) > 0 and np.isfinite(by_R).all()):
         return None
@@ -89,53 +76,83 @@ def even_multipliers(loop: ErrorLoop) -> Array:
     return np.log(np.where(into > 0, into, 1.0) / np.where(out > 0, out, 1.0))
 
 
-def climb(
-    barrier: Barrier,
-    x: Array,
-    weights: tuple[float, ...],
-    steps: int,
-    curvature: InverseHessian | None = None,
-) -> Iterator[tuple[int, Array]]:
-    """Minimize weight * barrier - asinh(rate) for each weight in turn; yield its index and each new point.
+class Stage(NamedTuple):
+    """One weight on the barrier. It has converged when `window` steps together lower the merit by less than
+    `tolerance` times the weight, and it is given up after `steps`."""
 
-    The rate in `x` is first lowered until the point is inside. The search stops at `lmi`'s time limit.
+    weight: float
+    steps: int
+    window: int
+    tolerance: float
+
+
+class Ascent:
+    """Minimizes weight * barrier - asinh(rate) for the weight of each stage in turn.
+
+    Iterating gives the index of the stage and each new point. The rate in `start` is first lowered until the
+    point is inside. Under `lmi`'s time limit, each stage but the last leaves half of the time to the others,
+    since the rate comes near its limit only as the weight falls.
+
+    Attributes
+    ----------
+    converged : bool
+        Whether the last stage has converged.
     """
-    x = x.copy()
-    for drop in 2.0 ** np.arange(-3, 60):
-        if barrier(x) is not None:
-            break
-        x[0] -= drop
-    else:
-        return
-    yield 0, x
-    deadline = Deadline.current()
-    # BFGS shrinks a guess that is too large much faster than it grows a small one.
-    scale, inverse_hessian = 1.0, np.diag(np.r_[1.0, np.full(len(x) - 1, 30.0)])
-    for stage, weight in enumerate(weights):
 
-        def merit(
-            x: Array, _: float, weight: float = weight, scale: float = scale
-        ) -> tuple[float, Array | None]:
-            if deadline.expired or (found := barrier(x)) is None:
+    def __init__(
+        self, barrier: Barrier, start: Array, stages: Sequence[Stage], curvature: InverseHessian | None = None
+    ) -> None:
+        self.barrier, self.x, self.stages, self.curvature = barrier, start.copy(), stages, curvature
+        self.converged = False
+        self._scale = 1.0  # the rate below which the merit is linear in it, and not logarithmic
+        # BFGS shrinks a guess that is too large much faster than it grows a small one.
+        self._inverse_hessian = np.diag(np.r_[1.0, np.full(len(start) - 1, 30.0)])
+
+    def __iter__(self) -> Iterator[tuple[int, Array]]:
+        for drop in 2.0 ** np.arange(-3, 60):
+            if self.barrier(self.x) is not None:
+                break
+            self.x[0] -= drop
+        else:
+            return
+        yield 0, self.x
+        deadline = Deadline.current()
+        for index, stage in enumerate(self.stages):
+            is_last = index == len(self.stages) - 1
+            own = deadline.within(None if is_last else deadline.remaining / 2)
+            self.converged = False
+            for self.x in itertools.islice(self._descent(stage, own), stage.steps):  # noqa: B020
+                yield index, self.x
+            self._scale = min(max(abs(self.x[0]), 0.03 * self._scale), 1.0)  # to resolve a rate near zero
+
+    def _descent(self, stage: Stage, deadline: Deadline) -> Iterator[Array]:
+        """BFGS, started again wherever a failed line search has ended it while the merit was falling."""
+        weight, tolerance = stage.weight, stage.tolerance * stage.weight
+
+        def merit(x: Array, _: float) -> tuple[float, Array | None]:
+            if deadline.expired or (found := self.barrier(x)) is None:
                 return math.inf, None
             gradient = weight * found[1]
-            gradient[0] -= 1 / math.hypot(x[0], scale)
-            return weight * found[0] - math.asinh(x[0] / scale), gradient
+            gradient[0] -= 1 / math.hypot(x[0], self._scale)
+            return weight * found[0] - math.asinh(x[0] / self._scale), gradient
 
-        taken = 0
-        while taken < steps:
-            if curvature and (slope := merit(x, math.inf)[1]) is not None:
-                inverse_hessian = curvature(x, weight, slope)
-            length, before = steps - taken, taken
-            if curvature and len(x) > _MANY_UNKNOWNS:
-                length = min(length, _REFRESH)
-            iterates = bfgs(merit, x, inverse_hessian, 0.05 * weight, window=10, longest=_unit_step)
-            for x, _ in itertools.islice(iterates, 1, 1 + length):
-                taken += 1
-                yield stage, x
-            if taken < before + length:
-                break
-        scale = min(max(abs(x[0]), 0.03 * scale), 1.0)  # so that a rate near zero is resolved
+        while not self.converged and (slope := merit(self.x, math.inf)[1]) is not None:
+            if self.curvature:
+                self._inverse_hessian = self.curvature(self.x, weight, slope)
+            recent: deque[float] = deque(maxlen=1 + stage.window)
+            for x, value in bfgs(
+                merit,
+                self.x,
+                self._inverse_hessian,
+                tolerance,
+                window=stage.window,
+                longest=_unit_step,
+                growth=_STEP_GROWTH,
+            ):
+                recent.append(value)
+                if len(recent) > 1:
+                    yield x
+            self.converged = not deadline.expired and recent[0] - recent[-1] < tolerance
 
 
 def _unit_step(x: Array, direction: Array) -> float:
