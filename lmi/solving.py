@@ -298,7 +298,11 @@ def _attempt(problem: cp.Problem, solver: str, options: dict[str, Any], toleranc
 
 
 def _unstacked(problem: cp.Problem) -> cp.Problem:
-    """The same problem with a constraint for each matrix of a stack. It is kept, so it compiles once."""
+    """The same problem with a constraint for each matrix of a stack. It is kept, so it compiles once.
+
+    CVXPY 1.9 garbles a stack of matrices on its way to CVXOPT, so every solver but Clarabel and SCS gets this
+    form.
+    """
     import cvxpy as cp
 
     if not any(map(_is_stack, problem.constraints)):

@@ -107,6 +107,11 @@ class PolytopeProver:
     The exact method is far quicker than a solve, so it says which boxes to try: none beyond the true
     boundary, and first the one that nearly touches it. Only an LMI admits a box.
 
+    Notes
+    -----
+    The small LMI "common" is tried before a larger one. Where the LMI falls short, bisection finds its limit,
+    and then each face is pushed on with a certificate for the slab that it adds.
+
     Examples
     --------
     >>> from mimo_pid import System

@@ -1,6 +1,10 @@
 """The free-weighting LMIs of Wang et al., chapter 8, with a decay rate and limits on the gains added.
 
 A sector that does not start at zero is shifted into A. The letters are the book's, but C is its C'.
+
+For P and PD, δ2, Λ and W enter only the row and column of σ, and striking those out keeps the matrix
+definite. So Theorem 8.1 proves no more than the circle criterion. Both of the book's examples are feasible at
+the printed deltas.
 """
 
 from __future__ import annotations

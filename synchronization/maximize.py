@@ -1,4 +1,10 @@
-"""The gains, within limits, whose certified decay rate is highest with and without a derivative filter."""
+"""The gains, within limits, whose certified decay rate is highest with and without a derivative filter.
+
+The search is BFGS on the barrier of `riccati`. Its starts are plain output feedback and, on small systems,
+the convex observer LMI. A short filter has its poles near the eigenvalues of -(I + H kd)/tf, which is why
+that matrix is kept positive. Gain limits above about ten thousand times the system's own speed exhaust double
+precision, and the rate then falls short of the best.
+"""
 
 from __future__ import annotations
 

@@ -2,6 +2,10 @@
 
 Every iterate is the solution of an LMI, which proves its level. No gradient is taken: the norm is evaluated
 only to choose how far ahead of the iterates the next LMI is centered.
+
+In each step the states are rebalanced by the present Lyapunov matrix, and the dual point sets the weights of
+the convex part. The next LMI is centered along lines through earlier iterates. The starts are stabilized by
+the same steps, and raced.
 """
 
 from __future__ import annotations

@@ -1,4 +1,8 @@
-"""Multi-start non-smooth descent: BFGS on the spectral abscissa, then a race of the starts on the norm."""
+"""Multi-start non-smooth descent: BFGS on the spectral abscissa, then a race of the starts on the norm.
+
+The starts are projected Riccati gains and random ones. Algorithms 7.5 and 7.6 give one if none of those can
+be stabilized. Very high gains and poles at the axis pay a small penalty, since many optima lie there.
+"""
 
 from __future__ import annotations
 

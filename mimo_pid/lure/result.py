@@ -56,7 +56,7 @@ class Synchronization(Result):
         Why there is no proof, if there is none.
     warnings : tuple of str
     simulation : PairSimulation or None
-        The worst of five seeded starts.
+        The worst of five seeded starts. In Python it also holds `time`, `master`, `error` and `control`.
     system : Lure
     """
 

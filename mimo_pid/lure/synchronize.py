@@ -100,6 +100,17 @@ def synchronize(
     Synchronization
         The gains with their `decay_rate` and a simulation, or the `reason` why there is no proof.
 
+    Notes
+    -----
+    A nonlinearity whose slope leaves its sector anywhere that the simulation goes is refused. So are outputs
+    that miss a mode which does not decay at a vertex or the center of the sector. Beyond eight
+    nonlinearities, that test and `frozen_rate` use 256 of the vertices; the proof still covers the whole
+    sector.
+
+    The proof and the simulation of the best gains always run to their end, so they can pass a short
+    `time_limit`. The noise is uniform, and held over each time step. With an ideal derivative each of its
+    jumps is an impulse in u, which moves the slave but is not plotted.
+
     Examples
     --------
     >>> result = synchronize("chua_8_2", terms="p", max_gain=50)

@@ -51,6 +51,24 @@ class Study(Rows):
         "solver_failed".
     store
         The folder in which CASE.json is the whole result of the row with that `case`.
+
+    Notes
+    -----
+    A row has these columns:
+
+    - `task`, `plant` and the options. `seed` is there for each task that has one, given or not.
+    - `status` and `ok`: the task's own, or "error" (it raised), "crashed" (its process died), "timeout" (it
+      was ended), "solver_failed" or "not_run".
+    - The task's main figures, named by their JSON keys, as `cost`, `peaks_ms` or `metrics_0_iae`. One with
+      the name of an option starts with `result_`. An unbounded value is empty.
+    - `lmi_solves`, `lmi_rejected` and `lmi_solvers`: the solver calls, those that failed or failed the
+      recheck, and the solvers that ran.
+    - `seconds`, `cpu_seconds`, `reason`, `warnings`, `versions`, and `case`, which names the stored result.
+
+    A case that asks for a solver or an LMI method is "solver_failed", and has no figures, if none of its LMIs
+    was solved, unless the method "auto" found a checked answer by other means. If only the last solve failed,
+    the row is at best "feasible". The command exits with 0 once every case has a row, unless all of them
+    failed.
     """
 
     status: Literal["complete", "interrupted"]

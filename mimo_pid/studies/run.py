@@ -61,6 +61,20 @@ def run_study(
     Study
         A row for each case, also as a pandas `table`.
 
+    Notes
+    -----
+    Keys, solvers and plants are checked before any case runs. A task skips the keys that only another task
+    takes. A case that is still running 5 s and a tenth of its limit after that limit is ended.
+
+    A stored file is the task's saved result with a table `case`. Its name is a hash of the task, options,
+    seed, solver, time limit and the content of each file. Two runs at once can share a store, but may both
+    compute a case. Old results stay until they are deleted.
+
+    Each process has one BLAS thread, and a script needs no main guard. Workers end with a killed parent;
+    outside Linux, one that is inside a solver may first finish that call. On Windows they get a process group
+    of their own, so that Ctrl-C reaches only the study, which is not tested there. On a cluster the cases of
+    a lost worker go to another, and the study ends if there is none for two minutes.
+
     Examples
     --------
     >>> study = run_study({"task": "pair", "plant": ["wood_berry", "vinante_luyben"]}, workers=1)

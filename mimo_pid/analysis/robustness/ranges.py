@@ -86,14 +86,16 @@ def stabilizing_ranges(
         "exact" proves a box in which no face can move, with exact dead time. "lmi" uses the polytope LMIs of
         Wang et al., chapter 3, in the `relaxation` named (see `lmi.polytope`).
     limit
-        No range goes beyond ±limit. By default a gain stops at twenty times its size.
+        No range goes beyond ±limit. By default a gain stops at twenty times its size. That is the larger of
+        its value and its rate of growth.
     order
-        Gains whose ranges matter most, first to last. By default all ranges grow evenly.
+        Gains whose ranges matter most, first to last. By default all ranges grow evenly. The others keep at
+        least half of their even share.
     tie
         Each entry names gains that move by one common factor. "all" gives the interval of one common gain.
     fixed
-        Gains that keep their values, or a mapping from gains to the (low, high) that they must be allowed.
-        As text, such a range is "kp[0,0]=-1.5:1.2".
+        Gains that keep their values, or a mapping from gains to the (low, high) that they must be allowed. As
+        text, such a range is "kp[0,0]=-1.5:1.2". A gain outside its range moves to the middle of it.
     plot
         The two gains whose stable region `charts` shows. By default the first two.
     time_limit
@@ -103,6 +105,15 @@ def stabilizing_ranges(
     -------
     Ranges
         The `ranges`, each with the reason why it ends.
+
+    Notes
+    -----
+    Faces can stay "unproved" where an ideal derivative acts through several equal dead times or more than two
+    loops. The warning that a filter would destabilize an ideal derivative is tested at the nominal gains. The
+    shading of the plot is sampled, with the other gains at their nominal values.
+
+    The loop may have 1,500 states and delays, and from a few hundred on a box takes minutes. If the time
+    limit cannot cover the frequency axis once, the status is "time_limit" with no ranges.
 
     Examples
     --------

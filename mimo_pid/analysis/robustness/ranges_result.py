@@ -59,7 +59,10 @@ class Ranges(Result):
     Attributes
     ----------
     status : Status
-        "optimal" if no range can be wider unless another is narrower; `reason` explains each status.
+        "optimal" if no range can be wider unless another is narrower; `reason` explains each status. The box
+        is also proved under "feasible" (a face is unproved), "time_limit" and "interrupted". There are no
+        ranges under "unstable" or "unknown" (the given gains), "infeasible" (the fixed ranges hold an
+        unstable point) and "not_found" (no start, or no proof of the fixed ranges).
     stable : bool or None
         The verdict on `controller` itself.
     method, relaxation : str
@@ -67,7 +70,9 @@ class Ranges(Result):
     plant, controller
         The loop, with the gains around which the ranges lie.
     ranges : tuple of GainRange
-        For each non-zero gain its `term`, `row`, `col`, `low` and `high`, and why it ends there.
+        For each non-zero gain its `term`, `row`, `col`, `low` and `high`, and why it ends there. That is its
+        `low_face` and `high_face`, each with a `kind`, and if that is "unstable" with the `gains` that put a
+        pole at its `frequency`. `value` is the nominal gain, and the gains of one `group` are tied.
     warnings : tuple of str
     """
 

@@ -2,7 +2,16 @@
 
 Each iteration solves one LMI for the step that most raises the least singular value of G(0) Ki. It holds only
 the frequencies and directions that are nearly active, and the curvature that the last dual point shows. A
-damping term is the trust region. docs/lmi.md has the reasons.
+damping term is the trust region.
+
+The damping falls while the steps pay, and rises when they do not. An iterate may exceed a bound by up to 10
+%, which the next step repairs. A step is halved until Z inv(Z0) has a positive definite Hermitian part, so
+that on the grid no pole crosses the axis. Peaks between the frequencies join the grid as they start to
+matter.
+
+The first start is the slow integral controller, doubled while it keeps well within the bounds. A second start
+turns G(0) Ki the other way, since the local optima differ in that rotation, and is followed for as long as it
+may win. If the solver stalls, the status is "feasible".
 """
 
 from __future__ import annotations

@@ -1,4 +1,8 @@
-"""The search on a plant with many states: on reduced models, with each result checked on the full one."""
+"""The search on a plant with many states: on reduced models, with each result checked on the full one.
+
+The reduced model's order grows from 16 until the two norms agree. The time left goes to new starts, until
+several in a row end no better, and then to the best of them.
+"""
 
 from __future__ import annotations
 

@@ -53,7 +53,8 @@ class Synthesis(Result):
     poles : array or None
         Those of the closed loop.
     certificate : Certificate or None
-        A Lyapunov matrix that proves the norm.
+        A Lyapunov matrix that proves the norm. Its `P` is for the state [x; integrators; filters], and meets
+        the norm's LMI at `bound`. If none passes the recheck, a warning says so.
     method : str
     history : tuple of Iteration
     solves : dict

@@ -83,7 +83,8 @@ def synthesize(
     max_gain
         A bound on the size of each gain: a number, a matrix, or a dict of them by "kp", "ki" and "kd".
     tf
-        The time constant of the derivative filter; by default from the plant. 0 is an ideal derivative.
+        The time constant of the derivative filter; by default from the plant. 0 is an ideal derivative. The
+        default is 0.05 / bandwidth, and 0 needs D = D21 = 0.
     bandwidth, ws, wu, wt, scaling
         For mixed sensitivity: the bandwidth of the default weights, and formulas for the weights on S, KS and
         T. They act on signals of even size, or with `scaling` "none" on the plant's own.
@@ -105,6 +106,23 @@ def synthesize(
     -------
     Synthesis
         The controller with its norm and certificate, or the `reason` why there is none.
+
+    Notes
+    -----
+    A mode that cannot be stabilized or detected, a zero at the origin under integral action, and an H2
+    channel with feedthrough are refused before the search. The status "infeasible" is proved by a fixed mode,
+    a sum of poles that no gain changes, the root locus of a single gain, or a lower bound above `gamma`.
+
+    Dead times become Padé approximants, of a higher order in a second search if the first result is off by 1
+    % on the exact plant. For mixed sensitivity in the H2 norm, w first passes a lag at three times the
+    bandwidth. With more integrated outputs than inputs, the integrators bring ki (r - y) to zero, and not
+    every error. Above 100 states the H-infinity norm comes from frequencies that resolve every pole, and not
+    from the Hamiltonian test.
+
+    Work is counted, not timed, so a run repeats exactly unless the time limit ends it. A solver's iteration
+    and a factorization run to their end. A time limit too short for one check of a large loop is refused, and
+    the certificate is left out if it would pass the limit. Clarabel may print a panic on standard error; that
+    solve counts as failed, and the search goes on.
 
     Examples
     --------
