@@ -11,6 +11,11 @@ from benchmarks.measure import table
 from benchmarks.rigs import RIGS, Rig
 
 SEEDS = (0, 1, 2)
+RIVALS = {
+    "pi": ("PI", {"terms": "pi"}),
+    "robust pi": ("PI, detuned to the default design's peak of 1.4", {"terms": "pi", "ms": 1.4}),
+    "pid": ("PID, which is its PI on a model of first order", {"terms": "pid"}),
+}
 
 
 def at_rest(rig: Rig, seed: int):
@@ -55,19 +60,19 @@ def duty(rig: Rig, controller, seed: int) -> tuple[float, float, float]:
     return iae["setpoint"], iae["load"], travel
 
 
-def simc_for(model, terms):
+def simc_for(model, rival):
     """SIMC as published, or detuned to the rule's usual peak where the loops' interaction defeats it."""
-    options = {"method": "simc", "terms": terms, "uncertainty": "none"}
+    options = {"method": "simc", "uncertainty": "none", **RIVALS[rival][1]}
     plain = mp.design(model, **options)
-    return plain if plain.ok and plain.peaks.ms < 3 else mp.design(model, ms=1.7, **options)
+    return plain if plain.ok and plain.peaks.ms < 3 else mp.design(model, **{"ms": 1.7} | options)
 
 
-def against_simc(rig: Rig, seed: int, rivals=("pi", "pid")) -> np.ndarray:
+def against_simc(rig: Rig, seed: int, rivals=tuple(RIVALS)) -> np.ndarray:
     """The figures of `duty` for the default design, over those for SIMC on the same model; a row a rival."""
     size = range(1, len(rig.inputs) + 1)
     names = {"inputs": [f"u{k}" for k in size], "outputs": [f"y{k}" for k in size]}
     model = mp.identify(step_test(rig, seed), time="t", time_unit="s", input_range=rig.input_range, **names)
-    designs = [mp.design(model, sample_time=rig.sample_time), *(simc_for(model, terms) for terms in rivals)]
+    designs = [mp.design(model, sample_time=rig.sample_time), *(simc_for(model, rival) for rival in rivals)]
     runtimes = [mp.export(design, sample_time=rig.sample_time).runtime() for design in designs]
     ours, *simc = (duty(rig, runtime, 100 + seed) for runtime in runtimes)
     return np.array(ours) / simc
@@ -85,7 +90,7 @@ def main() -> None:
         "The heater board is the\nsimulator of the `tclab` package, and the other models are in "
         "`benchmarks/rigs.py`."
     )
-    for k, rival in enumerate(("PI", "PID, which is its PI on a model of first order")):
+    for k, (rival, _) in enumerate(RIVALS.values()):
         rows = []
         for name, figures in [
             *zip((rig.name for rig in RIGS), ratios, strict=True),

@@ -65,7 +65,7 @@ def design_balanced(
         asked = bench.spec
         for _ in range(_ADJUSTMENTS):
             retuned = None if last is None else _retuned(staging, last)
-            if last is not None and retuned is None:
+            if last is not None and retuned is None and not bench.deadline.expired:
                 last, remarks = None, (_BEGAN_ANEW,)
             stages = retuned or staging.run()
             if not stages.ranked or bench.deadline.expired or not _adjust(bench, stages.ranked[0]):
