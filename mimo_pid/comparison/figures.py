@@ -11,7 +11,7 @@ from lmi import Deadline, OutOfTime
 
 from ..analysis import loop_margins
 from ..analysis.commissioning import commission
-from ..models import Controller, Plant, Scaling
+from ..models import Controller, Plant, Scaling, with_uncertainty
 from ..simulation import Simulation, simulate
 from .result import Entry, LeastMargins
 
@@ -78,7 +78,7 @@ def _least_margins(plant: Plant, K: Controller, deadline: Deadline) -> LeastMarg
     seconds = deadline.remaining
     if not seconds:
         return None
-    found = loop_margins(plant, K, multiloop=False, time_limit=seconds)
+    found = loop_margins(with_uncertainty(plant, "none"), K, multiloop=False, time_limit=seconds)
     if not found.gain:
         return None
     down = min(1 / span.low if span.low > 0 else math.inf for span in found.gain)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.robustness.nominal_only import uncertainty_warnings
 from ..errors import InputError, argument, choice
 from ..files import ControllerLike, PlantLike, load_plant
 from ..files.schedule_files import read_schedule
@@ -178,7 +179,7 @@ def export(
     times = per_signal("tracking_time", tracking_time, u.names, clock.read)
     margins = per_signal("reading_margin", reading_margin, y.names, _margin, READING_MARGIN)
     named = Plant(np.zeros(K.shape).T, inputs=u.names, outputs=y.names)
-    warnings = [*_unit_warnings(clock), *_plant_warnings(plant)]
+    warnings = [*_unit_warnings(clock), *(plant.warnings if plant else ())]
 
     typed = None
     if isinstance(K, Diagram):
@@ -238,6 +239,8 @@ def export(
         if verdict.status == "unstable"
         else commissioning_of(given, K, h, method, u.ranges, tracking.law)
     )
+    if plant and verdict.status != "unstable":
+        warnings += uncertainty_warnings(plant, K)
     if table is not None:
         warnings += commissioning_warnings(table, K, verdict.warnings)
     settings: tuple[Setting, ...] = ()
@@ -318,11 +321,3 @@ def _margin(name: str, value: object) -> float:
 def _unit_warnings(clock: Clock) -> Iterator[str]:
     if not clock.own:
         yield f"The time unit of the gains is not known. State it with {argument('from_time_unit')}."
-
-
-def _plant_warnings(plant: Plant | None) -> Iterator[str]:
-    if plant is None:
-        return
-    yield from plant.warnings
-    if plant.uncertainty:
-        yield "The verdict is for the nominal plant, without its uncertainty."

@@ -11,7 +11,7 @@ from ..errors import InputError, choice
 from ..files import save
 from ..files.inline_gains import inline_text
 from ..files.target_files import target_names
-from ..models import PID, Diagram, Plant
+from ..models import PID, Diagram, Plant, with_uncertainty
 from ..options import parse_matrix
 from ..report import write_report
 from ..results import Block, Result, Status, Table, Text, Verdict
@@ -45,7 +45,7 @@ def tune(request: PageRequest) -> Parts:
                 return
     result, commands = slider_design(request, plant)
     if result.controller is None:
-        nothing = {"controller": None, "gains": None, "steps": []}
+        nothing: dict[str, Any] = {"controller": None, "gains": None, "steps": []}
         yield nothing | {"verdict": as_html(_headline(result)), "commands": commands}
         return
     key = request.shelf.put(result, "result.json", commands)
@@ -126,7 +126,9 @@ def _responses(plant: Plant, K: PID | Diagram) -> dict[str, Any]:
 
 def _margins(plant: Plant, K: PID | Diagram) -> dict[str, Any]:
     try:
-        blocks = loop_margins(plant, K, multiloop=False, time_limit=_CHECK_SECONDS).blocks()
+        blocks = loop_margins(
+            with_uncertainty(plant, "none"), K, multiloop=False, time_limit=_CHECK_SECONDS
+        ).blocks()
     except InputError as error:
         return {"margins": as_html([Text(str(error), "warning")])}
     tables: list[Block] = [block for block in blocks if isinstance(block, Table)]
@@ -151,6 +153,13 @@ def _exported(request: PageRequest) -> tuple[Export, tuple[str, ...]]:
     return export(plant.value, _controller(held), **options), commands
 
 
+def _bears_uncertainty(plant: Plant, held: Shelved[Result]) -> bool:
+    """A design was checked over the plant's uncertainty. Edited gains and drafts may not have been."""
+    if not plant.uncertainty or isinstance(held.value, Design):
+        return True
+    return analyze(plant, _controller(held), time_limit=_CHECK_SECONDS).stable is True
+
+
 def download(request: PageRequest) -> Parts:
     """The text of one file."""
     name = choice("The file", request.text("name"), _DOWNLOADS)
@@ -168,7 +177,10 @@ def download(request: PageRequest) -> Parts:
                 write_report(result, path, "\n".join(held.commands))
     else:
         exported = _exported(request)[0]
-        if not exported.ok:
+        if not (
+            exported.ok
+            and _bears_uncertainty(plant, request.shelf.get(request.fields.get("controller"), Result))
+        ):
             raise InputError("The loop is not proved stable, so there are no settings or code to take.")
         if name in _CODE:
             path.write_text(exported.code(_CODE[name]), "utf-8")

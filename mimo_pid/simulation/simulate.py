@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, verb
 from ..files import ControllerLike, PlantLike, load_controller
 from ..files.schedule_files import read_schedule
 from ..models import PID, Array, Diagram, MatrixLike, Plant, System, check_fit, choose_scaling, loop_gain
@@ -196,6 +196,10 @@ def simulate(
             runner = with_schedule(runner, controller, scheduled, sample_time, nonlinear, changed, ideal)
 
     doubts = list(nonlinear.plant.warnings) if nonlinear else []
+    if G.uncertainty and not ideal and not nonlinear:
+        doubts.append(
+            f"The run and its verdict leave out the plant's uncertainty. {verb('analyze')} tests that."
+        )
     if G.input_range is not None and room is None and not ideal:
         doubts.append("The plant's input_range is not used, since it has no input_point.")
     runs = runner.run()

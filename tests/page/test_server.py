@@ -90,6 +90,10 @@ def test_an_uncertain_plant_is_not_called_stable_for_its_model_alone(server, loo
         json.loads(line).get("verdict") for line in send(server, "/check/job", fields)[1].splitlines()
     ]
     assert [text.split('"')[1] for text in verdicts if text] == ["verdict unsure", "verdict bad"]
+    refused = ask(
+        server, "download", **json.loads(fields), from_time_unit="s", sample_time="0.01s", name="pid.c"
+    )
+    assert "not proved stable" in refused["error"]
 
 
 @pytest.mark.parametrize("load_weight", ["0.05", "", "0.95"])

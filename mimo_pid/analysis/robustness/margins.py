@@ -29,6 +29,7 @@ from ..measured import loop_verdict
 from .cut import cut_sweep
 from .discrete_margins import margins_in_z
 from .margins_result import Interval, LoopsOff, Margins, loose_bounds
+from .nominal_only import uncertainty_warnings
 from .shared import GRACE, PADE_ORDER, cut_loop, lmi_refusals, load_loop
 from .uncertainty import robust_stability
 
@@ -175,6 +176,8 @@ def _with_margins(
     result: Margins, G: Plant, K: Controller | System, sweep: Sweep, common: bool, deadline: Deadline
 ) -> Margins:
     warnings = filter_warnings(G, K, min(deadline.remaining / 4 + GRACE / 4, 5.0)) if not G.measured else []
+    if not isinstance(K, System):
+        warnings += uncertainty_warnings(G, K, deadline.within(deadline.remaining / 4))
     count, found = len(result.loops), dict[str, Any]()
     # The disk margins come first, since they guarantee the others should the time run out.
     singles = [Loops(sweep, [k], deadline) for k in range(count)]
