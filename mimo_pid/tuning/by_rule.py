@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ..analysis.commissioning import commission
+from ..analysis.robustness.nominal_only import unstable_member_warnings
 from ..errors import InputError, choice
 from ..models import Plant, with_uncertainty
 from ..options import (
@@ -62,4 +63,5 @@ def rule_design(
             plant, result.controller, scales, ms=peaks.ms, mq=peaks.mq, deadline=deadline.extended(GRACE)
         )
         warnings += table.concerns()
+        warnings += unstable_member_warnings(model, result.controller, deadline)
     return dataclasses.replace(result, warnings=tuple(dict.fromkeys(warnings)), commissioning=table)

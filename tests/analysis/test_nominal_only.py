@@ -15,8 +15,17 @@ def plant(width):
 @pytest.mark.parametrize("verb", [mp.export, mp.loop_margins])
 @pytest.mark.parametrize(("width", "is_unstable"), [(0.25, False), (0.26, True)])
 def test_an_unstable_member_is_named(verb, width, is_unstable):
-    (warning,) = (text for text in verb(plant(width), GAINS).warnings if "nominal plant" in text)
-    assert ("unstable for gain [+26] %" in warning) == is_unstable
+    warnings = " ".join(verb(plant(width), GAINS).warnings)
+    assert "for the nominal plant" in warnings
+    assert ("unstable for gain [+26] %" in warnings) == is_unstable
+
+
+def test_a_rule_names_one_too():
+    # Ziegler and Nichols' PI has 0.45 of the ultimate gain, which 1.9 times the gain and the delay cut to 0.3.
+    options = {"method": "ziegler-nichols", "terms": "pi"}
+    wide = plant(0.5) | {"uncertainty": {"gain": 0.9, "delay": 0.9}}
+    assert any("unstable for" in text for text in mp.design(wide, **options).warnings)
+    assert not any("unstable for" in text for text in mp.design(plant(0.1), **options).warnings)
 
 
 def test_a_diagram_and_a_simulation_say_so_too():

@@ -13,18 +13,24 @@ _SEARCH_SECONDS = 5.0
 
 
 def uncertainty_warnings(plant: Plant, K: Controller, deadline: Deadline | None = None) -> list[str]:
-    """For a loop that is stable with the model: that this is all, and any unstable member that is found.
-
-    The search is quick and proves nothing where it finds none.
-    """
+    """For a loop that is stable with the model: that this is all, and any unstable member that is found."""
     if not plant.uncertainty:
         return []
-    nominal = "The verdict is for the nominal plant, without its uncertainty."
+    nominal = (
+        f"The verdict is for the nominal plant, without its uncertainty. {verb('analyze')} tests that too."
+    )
+    return [*unstable_member_warnings(plant, K, deadline), nominal]
+
+
+def unstable_member_warnings(plant: Plant, K: Controller, deadline: Deadline | None = None) -> list[str]:
+    """One, if a quick search finds an unstable member of the uncertainty. Finding none proves nothing."""
+    if not plant.uncertainty:
+        return []
     brief = (deadline or Deadline()).within(_SEARCH_SECONDS)
-    for found in worst_members(PlantSet(plant), K, choose_scaling(plant, "auto"), ["ms"], brief):
-        if found.name == "stability":
-            return [
-                f"{nominal} The loop is unstable for {found.description}, which lies within it. Design for "
-                f"this plant with {verb('design')}, or narrow the uncertainty with a better test."
-            ]
-    return [f"{nominal} {verb('analyze')} tests that too."]
+    found = worst_members(PlantSet(plant), K, choose_scaling(plant, "auto"), ["ms"], brief)
+    return [
+        f"The loop is unstable for {case.description}, which lies within the plant's uncertainty. Allow for "
+        f"it with the default method of {verb('design')}, or narrow it with a better test."
+        for case in found
+        if case.name == "stability"
+    ]
