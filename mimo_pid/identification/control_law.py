@@ -16,6 +16,7 @@ import numpy as np
 
 from ..files.tables.logs import Log
 from ..models import Array
+from .coarse_feedback import follows_pi_law, switches_at_thresholds
 from .log_channel import Projection
 
 _LAGS = 4  # earlier rows that a control law may use; a derivative filter has faded by then
@@ -84,7 +85,16 @@ def find_feedback(logs: Sequence[Log]) -> LoggedFeedback:
                 integral[j] = gains
         elif law.follows_earlier_outputs() or law.is_tight_between_kicks():
             closed.append(j)
-    return LoggedFeedback(closed, unmoved, integral)
+    outputs = [np.column_stack([_interpolated(log.time, column) for column in log.y.T]) for log in logs]
+    for j in range(len(logs[0].inputs)):
+        pairs = list(zip(logs, outputs, strict=True))
+        moving = sum(np.count_nonzero(np.diff(log.u[:, j])) for log in logs) >= _FEWEST_MOVES
+        if moving and all(follows_pi_law(log, y, j) for log, y in pairs):
+            closed.append(j)
+            unmoved.append(j)
+        elif any(switches_at_thresholds(log.u[:, j], y) for log, y in pairs):
+            closed.append(j)  # its own cycle excites the plant
+    return LoggedFeedback(sorted(set(closed)), sorted(set(unmoved)), integral)
 
 
 class _ControlLaw:

@@ -33,7 +33,7 @@ class Criterion:
             extra -= 2 * (len(new.used) - len(old.used))
         floor = EXACT * old.channel.spread
         price = extra * (np.log(n) + 2) * samples / max(samples - max(new.size, old.size), 1) or 0.5
-        return (old.cost + floor) * np.exp(min(-price / n, 50)) - floor
+        return (old.cost + floor) * np.exp(min(-price / n + _hindsight(old) - _hindsight(new), 50)) - floor
 
     def complexity(self, fit: Fit) -> float:
         """The number of parameters with the surcharges. Those of the noise harm nothing, and count half."""
@@ -57,6 +57,16 @@ class Criterion:
             return False
         deficit = len(best.innovation) * np.log(rival.cost / best.cost)
         return bool(deficit + _RIVAL_PRICE * (self.complexity(rival) - self.complexity(best)) < _RIVAL_MARGIN)
+
+
+def _hindsight(fit: Fit) -> float:
+    """The logarithm of the factor by which a true prediction error would cost more than the fit's.
+
+    An unstable mode is simulated backward from later inputs, which under feedback have seen the noise. The
+    causal error is the same through an all-pass filter, whose gain is the mode's growth in a sample.
+    """
+    rates = [1 / term.lag for term in fit.used.values() if term.shape.process == "unstable"]
+    return 2 * fit.channel.step * max(rates, default=0.0)
 
 
 def evidence(old: Fit, new: Fit) -> float:

@@ -65,7 +65,7 @@ def assess(log: Log, models: list[OutputModel], controller: Controller | None, t
             for j in set(range(m)) - set(fit.used):
                 if found := unseen_element(covariance.fit, fit, j):
                     unseen[i, j] = found
-        ensemble = Ensemble(doubts.covariances, modes, unseen, m, single)
+        ensemble = Ensemble(doubts.covariances, modes, unseen, m, single, log.input_lateness or [0.0] * m)
         doubts.models = [
             replace(model, elements=[*row, *model.elements[m:]])
             for model, row in zip(doubts.models, ensemble.nominal, strict=True)

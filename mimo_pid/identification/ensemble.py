@@ -37,14 +37,16 @@ class Ensemble:
     """Draws from the joint `covariances` of the outputs' fits, over the first `inputs` columns.
 
     `unseen` maps the place of an element that was set to zero to the column of the term that it would be
-    like, and to its greatest gain. Every model has the `single` modes as one state each.
+    like, and to its greatest gain. Every model has the `single` modes as one state each. Each input's
+    moves may have been logged late by its `lateness`.
     """
 
     covariances: Sequence[Covariance]
     modes: Sequence[TiedPoles]
     unseen: Mapping[tuple[int, int], tuple[int, float]]
     inputs: int
-    single: Sequence[SingleMode] = ()
+    single: Sequence[SingleMode]
+    lateness: Sequence[float]
 
     @property
     def fits(self) -> list[Fit]:
@@ -86,7 +88,9 @@ class Ensemble:
             direction = _extreme(feature, signs)
             for side in (1.0, -1.0):
                 drawn = self._drawn([side * root @ direction for root in roots], side * signs)
-                found.append(self.conformed(_with_floors(drawn, side * np.array(floors), step)))
+                found.append(
+                    self.conformed(_with_floors(drawn, side * np.array(floors), step, self.lateness))
+                )
         return self._distinct(found)
 
     def toward(self, weights: Array) -> tuple[Matrix, float]:
@@ -236,18 +240,18 @@ def _moved(fit: Fit, change: Array) -> tuple[Fit, Array]:
     return trial, extra
 
 
-def _with_floors(matrix: Matrix, signs: Array, step: float) -> Matrix:
+def _with_floors(matrix: Matrix, signs: Array, step: float, lateness: Sequence[float]) -> Matrix:
     """Every element changed alike by the floors, with these signs. det G(0) keeps its sign."""
 
     gain, lag, delay = signs
 
-    def changed(g: Element) -> Element:
+    def changed(g: Element, late: float) -> Element:
         lags = len(np.trim_zeros(g.den, "b"))
         powers = np.maximum(lags - 1 - np.arange(len(g.den)), 0)
         num, den = np.multiply(g.num, 1 + gain * GAIN_FLOOR), g.den * (1 + lag * GAIN_FLOOR) ** powers
-        return Element(num, den, max(g.delay + delay * DELAY_FLOOR * step, 0.0))
+        return Element(num, den, max(g.delay + delay * DELAY_FLOOR * step + max(delay, 0) * late, 0.0))
 
-    return [[changed(g) for g in row] for row in matrix]
+    return [list(map(changed, row, lateness)) for row in matrix]
 
 
 def figures(g: Element) -> tuple[float, float, float]:

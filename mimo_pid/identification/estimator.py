@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtrc
 
+from ..models import Array
 from .fitting import Fit, choose_noise
 from .log_channel import Projection
 from .noise import WHITE, Noise
@@ -17,6 +18,7 @@ FEW_MOVES = 40  # of an input; with more, a test can tell the model's own error 
 _GOOD_MISFIT = 0.1**2  # a simulation fit of 90 %
 _FIT_TOLERANCE = 0.003  # a loss of 0.3 points of simulation fit
 _FOLDS = 4
+_LAGS = range(-2, 10)
 _ALIKE = 0.5  # of an input's effect; a greater change is a load that the unweighted fit has taken up
 _VALIDATES = 0.92  # the share of the held-out misfit that a better estimator leaves at most
 _BY_CHANCE = 1e-3  # how seldom a test may reject a right model
@@ -43,8 +45,10 @@ def best_estimator(search: StructureSearch) -> tuple[Fit, Noise]:
     if fit.channel.closed or search.choices.colored or not fit.used:
         return fit, noise
     if has_busy_inputs(fit):
-        biased = _is_misspecified(fit) or _unweighted_validates(fit)
+        biased = _is_misspecified(fit) or (leaves_dynamics(fit) and _unweighted_validates(fit))
         rivals = [_unweighted(fit, hold_delays=False)] if biased else []
+    elif any(term.shape.process == "integrating" for term in fit.used.values()):
+        rivals = []  # an integrated load is smooth too
     elif noise.poles > 1 and search.plain.misfit < _GOOD_MISFIT:  # small and smooth, as a nonlinearity is
         rivals = [_unweighted(fit, hold_delays=True), search.finish(search.plain, hurry=False, colored=False)]
     else:
@@ -63,11 +67,13 @@ def has_busy_inputs(fit: Fit) -> bool:
     return moves > FEW_MOVES and not fit.channel.closed
 
 
-def unweighted_if_alike(fit: Fit) -> Fit | None:
-    """The unweighted fit, if it simulates better and still tells the same story of each input."""
+def unweighted_if_credible(fit: Fit) -> Fit | None:
+    """The unweighted fit, if it simulates better, and validates or tells the same story of each input."""
     plain = _unweighted(fit, hold_delays=False)
+    if np.sqrt(plain.misfit) >= np.sqrt(fit.misfit) - _FIT_TOLERANCE:
+        return None
     alike = all(np.std(plain.effect(j) - fit.effect(j)) < _ALIKE * np.std(fit.effect(j)) for j in fit.used)
-    return plain if alike and np.sqrt(plain.misfit) < np.sqrt(fit.misfit) - _FIT_TOLERANCE else None
+    return plain if alike or _unweighted_validates(fit) else None
 
 
 def _unweighted(fit: Fit, hold_delays: bool) -> Fit:
@@ -85,9 +91,25 @@ def _is_misspecified(fit: Fit) -> bool:
     rows = Projection(fit.channel.trend).remainder(np.concatenate([searched, *fit.blocks.values()]))
     # The unweighted gradient is J v = (J H) e, and J H is J filtered backward.
     probes = fit.noise.color(rows[:, ::-1])[:, ::-1]
+    return _explain_more(fit, probes)
+
+
+def leaves_dynamics(fit: Fit) -> bool:
+    """Whether the innovation still correlates with the inputs, in the samples around each delay."""
+    channel = fit.channel
+    shifted = [
+        channel.inputs[j].at(channel.t - term.delay - lag * channel.spacing)
+        for j, term in fit.used.items()
+        for lag in _LAGS
+    ]
+    return _explain_more(fit, fit.noise.whiten(np.array(shifted)))
+
+
+def _explain_more(fit: Fit, probes: Array) -> bool:
+    """The score test: whether further regressors explain more of the innovation than chance would."""
     new = Projection(np.vstack([fit.slopes, fit.projection.rows])).remainder(probes)
     explained = Projection(new).solve(fit.innovation) @ new
-    return bool(chdtrc(len(rows), explained @ explained / fit.variance) < _BY_CHANCE)
+    return bool(chdtrc(len(probes), explained @ explained / fit.variance) < _BY_CHANCE)
 
 
 def _unweighted_validates(fit: Fit) -> bool:

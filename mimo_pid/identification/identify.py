@@ -48,7 +48,7 @@ from .outputs import (
 )
 from .records import channels, delay_ranges, through_controller, with_load_steps
 from .result import Identification
-from .screening import with_running_start, without_clipping, without_stale_values
+from .screening import with_input_timing, with_running_start, without_clipping, without_stale_values
 from .selection import Choices
 from .shapes import PROCESSES, ElementShape
 from .summary import FitFindings, percent_ranges, summarize
@@ -309,7 +309,8 @@ def _read(
     logs = read_logs(_columns(data), **reading, **excerpt)
     others = [] if validation is None else _validation(_columns(_simulated(validation)), logs[0], reading)
     logs, others = (
-        [without_stale_values(without_clipping(log)) for log in group] for group in (logs, others)
+        [with_input_timing(without_stale_values(without_clipping(log))) for log in group]
+        for group in (logs, others)
     )
     if controller is not None and rebuilt:
         K = load_pid(controller, needed_by="identify")

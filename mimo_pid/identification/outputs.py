@@ -10,11 +10,12 @@ import numpy as np
 from ..models import Element
 from .book_methods import MethodSettings, book_starts, estimate
 from .criterion import Criterion, evidence
-from .estimator import best_estimator, has_busy_inputs, unweighted_if_alike
+from .estimator import best_estimator, has_busy_inputs, leaves_dynamics, unweighted_if_credible
 from .fitting import Fit, choose_noise
 from .log_channel import LogChannel
 from .noise import WHITE, Noise
 from .records import advanced
+from .screening import is_interpolated
 from .selection import Choices, StructureSearch
 from .shapes import ElementShape, ElementTerm
 from .upsets import equalized, noise_ratios, without_upsets
@@ -58,6 +59,8 @@ class OutputModel:
 
 def fit_output(channel: LogChannel, choices: Choices) -> OutputModel:
     """The default fit. If the deadline cuts it short, it is the best so far."""
+    if choices.colored is None and not channel.closed and is_interpolated(channel.y):
+        choices = replace(choices, colored=False)  # a noise model would put all weight on the corners
     search, model = StructureSearch(channel, choices), None
     with choices.deadline.keep_best():
         search.run(book_starts(search.best))
@@ -110,18 +113,20 @@ def with_shared_growth(
 
 
 def with_one_estimator(models: Sequence[OutputModel]) -> list[OutputModel]:
-    """The models, all unweighted if weighting has proved to bias at least half of those that it could.
+    """The models, all unweighted if weighting has biased one, and the forms fall short in at least half.
 
     The tests of one output have little power, and the cause is common to all: dynamics of the plant or of its
     logging that the forms cannot hold. Rows of one bias also keep their ratios, which a design depends on.
     """
     tested = [x for x in models if not x.noise.is_white and has_busy_inputs(x.weighted)]
     weighted = [x for x in tested if x.fit is x.weighted]
-    if 2 * len(weighted) > len(tested):
+    if len(weighted) == len(tested) or 2 * sum(not leaves_dynamics(x.weighted) for x in weighted) > len(
+        tested
+    ):
         return list(models)
     alike = []
     for model in models:
-        if model in weighted and (fit := unweighted_if_alike(model.weighted)):
+        if model in weighted and (fit := unweighted_if_credible(model.weighted)):
             model = replace(model.refitted(fit), noise=choose_noise(fit), rivals=[model.weighted])
         alike.append(model)
     return alike

@@ -19,6 +19,7 @@ _FAINT_SHARE = 0.05
 _BRIEF = 15  # a mode with this many time constants in the record is short beside it
 _ENDLESS = 3  # lengths of the record within which a lag must settle, or pass for an integrator
 _SURELY_ENDLESS = 20
+_THERE_AND_BACK = 3  # moves of an input
 _MAX_GROWTH_PER_HOLD = 15  # time constants; the mode grows by exp(15) before the input moves again
 _SAMPLES_PER_PARAMETER = 5  # after the first step, for a zero or a third pole
 _CLEAN = 1e-4  # a misfit so small that few samples will do
@@ -57,6 +58,24 @@ def never_settles(fit: Fit, j: int) -> bool:
     if not constants or (main and constants * _SURELY_ENDLESS < 1 and fit.memory < 2):
         return True
     return bool(constants * (1 + 2 * covariance(fit).errors(j).lag / term.lag) * _ENDLESS < 1)
+
+
+def may_integrate(fit: Fit, j: int) -> bool:
+    """Whether a slow term should be tried as an integrator.
+
+    An output that integrates one input usually integrates all. And a wandering load can hide the return that
+    would show a lag, which is then as long as the record although the input went there and back.
+    """
+    term, span = fit.used[j], fit.channel.span
+    if term.lag <= span / 5:
+        return False
+    if term.lag > span / 2 and any(other.shape.process == "integrating" for other in fit.used.values()):
+        return True
+    returned = len(fit.channel.inputs[j].times) >= _THERE_AND_BACK and fit.share(j) > _MAIN_SHARE
+    if returned and term.lag > (_ENDLESS if fit.noise.is_white else 0.99) * span:
+        return True
+    unbounded = fit.with_term(j, replace(term, longest=None)) if term.longest else fit
+    return never_settles(unbounded.refined(steps=10), j)
 
 
 def has_implausible_unstable_pole(fit: Fit) -> bool:

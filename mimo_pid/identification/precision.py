@@ -22,6 +22,7 @@ from .shapes import ElementShape, ElementTerm
 _NUDGE = 1e-5
 _MOST_PROFILED = 4000  # samples
 _WIDEST_PROFILE = 1.0  # of a parameter, in its unit; so wide an error is warned of anyway
+_STRIDE = 1.3  # between the points of a profile; its end is taken halfway to the first one outside
 _FAST = 2.0  # a pole above this many radians a sample is over before the next sample
 
 
@@ -86,7 +87,9 @@ class Covariance:
         for side in (-1.0, 1.0):
             distance = reach
             while distance < _WIDEST_PROFILE and cost_at(side * distance) <= fit.cost + 9 * fit.variance:
-                reach, distance = distance, 1.3 * distance
+                if distance > 3 * error:
+                    reach = np.sqrt(_STRIDE) * distance
+                distance *= _STRIDE
         return Covariance(fit, root + (reach / (3 * error) - 1) * np.outer(root @ direction, direction))
 
     def _along_correlation(self, index: int) -> Callable[[float], float]:

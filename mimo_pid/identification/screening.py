@@ -21,6 +21,10 @@ _MOST_SAMPLES = 8192
 _FEWEST_READINGS = 20  # different values in turn, to see a pattern in their repeats
 _SHORTEST_FREEZE, _SELDOM = 10, 0.2  # a signal that repeats so seldom makes such a run once in 2e6 rows
 _RUNNING_MOVES = 50
+_ROUNDING = 1e-3  # of a signal's range
+_STRAIGHT, _FEWEST_VALUES = 0.3, 5  # a measured signal bends in nearly every row
+_FEWEST_CORNERS, _ROUNDED_CORNER = 6, 0.02  # and the share of a corner that rounding leaves on a line
+_FEWEST_KNOTS = 4  # two ramps
 
 
 def without_clipping(log: Log) -> Log:
@@ -106,6 +110,56 @@ def _frozen_runs(y: Array, firsts: Array, lengths: Array) -> list[int]:
     return [k for k in np.flatnonzero(long).tolist() if k]
 
 
+def is_compressed(signal: Array) -> bool:
+    """Whether a signal of many values is mostly level or straight, as a historian's compression leaves it."""
+    return len(np.unique(signal)) > _FEWEST_VALUES and float(np.mean(~_bends(signal))) > _STRAIGHT
+
+
+def is_interpolated(y: Array) -> bool:
+    """Whether an output is mostly sloping straight lines between sharp corners."""
+    if len(y) < _FEWEST_READINGS:
+        return False
+    bends, slopes = abs(np.diff(y, 2)), abs(np.diff(y)[1:])
+    corners = bends > _ROUNDING * np.ptp(y)
+    if corners.sum() < _FEWEST_CORNERS:
+        return False
+    straight = (bends < _ROUNDED_CORNER * np.median(bends[corners])) & (slopes > 2 * bends)
+    return bool(straight.mean() > 0.5 and np.mean(corners[1:] & corners[:-1]) < corners.mean() / 2)
+
+
+def _bends(signal: Array) -> Array:
+    """For each row but the first and last, whether the slope changes there by more than rounding."""
+    return abs(np.diff(signal, 2)) > _ROUNDING * np.ptp(signal)
+
+
+def with_input_timing(log: Log) -> Log:
+    """The log with a warning, and an `input_lateness`, for each input whose steps are only known roughly."""
+    lateness, warnings = list(log.input_lateness or [0.0] * len(log.inputs)), list(log.warnings)
+    for j, name in enumerate(log.inputs):
+        if rows := _interpolated_rows(log.u[:, j]):
+            lateness[j] = rows * log.step / 2
+            cause = f"{name} seems to be interpolated between samples {rows * log.step:g} apart"
+        elif lateness[j]:
+            cause = f"{name} is logged less often than the outputs"
+        else:
+            continue
+        warnings.append(
+            f"{cause}, so its delays may be up to {lateness[j]:g} longer than they seem. The uncertainty "
+            "holds that. Export the raw values, logged on change."
+        )
+    return replace(log, input_lateness=lateness, warnings=warnings)
+
+
+def _interpolated_rows(u: Array) -> int:
+    """The rows between the samples of an input that rests between ramps of just that length, or else 0."""
+    knots = 1 + np.flatnonzero(_bends(u))
+    if len(knots) < _FEWEST_KNOTS:
+        return 0
+    rows, lengths = int(np.gcd.reduce(np.diff(knots))), np.diff(knots)
+    ramps = np.diff(u[knots]) != 0
+    return rows if rows > 2 and (lengths[ramps] == rows).all() and (lengths > rows).any() else 0
+
+
 def with_running_start(logs: Sequence[Log]) -> list[Log] | None:
     """The logs with each input that switches from the start at its mean before that, if any input does.
 
@@ -119,7 +173,8 @@ def with_running_start(logs: Sequence[Log]) -> list[Log] | None:
 
 def _is_running(u: Array) -> bool:
     leaps = np.flatnonzero(abs(np.diff(u)) > np.ptp(u) / 4)
-    return bool(len(leaps) > _RUNNING_MOVES and leaps[0] < np.diff(leaps).max())
+    off_center = abs(u[0] - u.mean()) > np.ptp(u) / 4  # a first value between the levels is a rest
+    return bool(off_center and len(leaps) > _RUNNING_MOVES and leaps[0] < np.diff(leaps).max())
 
 
 def sine_periods(time: Array, u: Array) -> list[float]:

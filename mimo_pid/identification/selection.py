@@ -37,7 +37,7 @@ from .plausibility import (
     has_implausible_unstable_pole,
     initial_state_is_credible,
     is_overparameterized,
-    never_settles,
+    may_integrate,
     with_shortest_lags,
     without_spurious_modes,
 )
@@ -175,6 +175,7 @@ class StructureSearch:
             filters += [Noise.of([1 - 1 / len(channel.t)], [zero]) for zero in (0.6, 0.93)]
         self._try(self._scanned(self.choices.settled is not False, noise=noise) for noise in filters)
         self._try(self._resonances())
+        self._try(self._levels())
         return True
 
     def _resonances(self) -> Iterator[Fit]:
@@ -187,6 +188,13 @@ class StructureSearch:
             if rings and self._process(j) == "stable" and shape in self._forms(j, "stable"):
                 found = scan(self.channel, j, shape, self._others(j), walk)[0]
                 yield self.best.with_noise(walk).with_term(j, found).refined(steps=10)
+
+    def _levels(self) -> Iterator[Fit]:
+        """Integrators under a wandering inflow, which is integrated too, where slow terms may hide both."""
+        best, inputs = self.best, range(self.choices.controlled)
+        if self.choices.process is None and any(may_integrate(best, j) for j in best.used if j in inputs):
+            twice = Noise.of([1 - 1 / len(self.channel.t)] * 2, [0.9, 0.8])
+            yield self._scanned(self.choices.settled is not False, "integrating", twice)
 
     def _process(self, j: int) -> str:
         return (self.choices.process if j < self.choices.controlled else None) or "stable"
@@ -379,8 +387,7 @@ class StructureSearch:
         term = self.best.terms[j]
         if self.choices.process or j >= self.choices.controlled or not term or term.shape.jumps:
             return
-        slow = term.shape.process != "integrating" and term.lag > self.channel.span / 5
-        if slow and never_settles(self.best.refined(steps=10), j):
+        if term.shape.process != "integrating" and may_integrate(self.best, j):
             shape = replace(term.shape, process="integrating")
             self._try(self.best.with_term(j, start) for start in term.starts(shape, self.channel.step))
 

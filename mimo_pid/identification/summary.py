@@ -24,6 +24,7 @@ from .estimator import has_busy_inputs
 from .outputs import OutputModel
 from .records import advanced, channels, delay_ranges, segment_starts
 from .result import Estimate, Identification
+from .screening import is_interpolated
 from .shapes import ElementShape
 
 _POOR = 70.0  # a fit, in per cent
@@ -158,7 +159,7 @@ def _operating_point(log: Log, models: Sequence[OutputModel]) -> tuple[Array, Ar
         channel = model.channel
         first_move = min((u.times[0] for u in channel.inputs if u.moves), default=channel.span)
         count = max(int(np.searchsorted(channel.t, first_move)), _FEWEST_AT_REST)
-        if not first_move and model.fit and has_busy_inputs(model.fit):
+        if count == _FEWEST_AT_REST and model.fit and has_busy_inputs(model.fit):
             count = int(np.searchsorted(channel.t, log.time[-1], "right"))  # a running test has no rest
         unstable = any((g.poles.real > 0).any() for g in model.elements)
         forced = np.zeros(len(channel.t)) if unstable else _forced(model)
@@ -218,6 +219,11 @@ def _warnings(
     for name, model, own in zip(log.outputs, doubts.models, fit, strict=True):
         if warning := _misfit_warning(model, own, log, searched):
             yield f"{name}: {warning}"
+        if model.fit and not model.fit.exact and is_interpolated(model.channel.y):
+            yield (
+                f"{name} is straight lines between a few points, as after a historian's compression. That "
+                "hides its noise, and blurs the delay. Export the raw values."
+            )
         if model.upsets:
             first = _logged_time(findings.logs, model.upsets[0])
             yield (

@@ -19,6 +19,8 @@ from .samples import FEWEST_ROWS, Samples, sample
 from .segments import Cut, Moment, Stretch, found_cuts, pieces, time_of, user_cut
 from .tags import Record
 
+_SLOWER = 1.5  # the ratio of two logging intervals that jitter does not explain
+
 
 @dataclass(frozen=True, eq=False)
 class LoggedTest:
@@ -164,7 +166,17 @@ def _as_log(test: LoggedTest, roles: Roles, samples: Samples, y: Array) -> Log:
         setpoint_outputs=roles.setpoint_outputs,
         automatic=samples.matrix(roles.modes).max(axis=1) > 0 if roles.modes else None,
         units=units,
+        input_lateness=[_lateness(samples, roles, k) for k in roles.inputs],
     )
+
+
+def _lateness(samples: Samples, roles: Roles, tag: int) -> float:
+    """How much longer an input that is logged on a clock waits for its next sample than the outputs do."""
+    own, outputs = samples.series[tag], min(samples.series[k].interval for k in roles.outputs)
+    on_change = bool(np.diff(own.values).all())
+    if on_change or not own.is_periodic or own.interval < _SLOWER * outputs:
+        return 0.0
+    return own.interval - outputs
 
 
 def _part(log: Log, rows: np.ndarray, continued: bool) -> Log:

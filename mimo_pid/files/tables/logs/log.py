@@ -31,6 +31,8 @@ class Log:
         The unit of each signal whose heading gives one, by the signal's name.
     dropped
         The number of rows that were left out, by reason.
+    input_lateness
+        For each input, how much later than the outputs' sampling explains a move may have been logged.
     """
 
     name: str
@@ -52,6 +54,7 @@ class Log:
     automatic: np.ndarray | None = None
     continued: bool = False
     units: Mapping[str, str] = field(default_factory=dict)
+    input_lateness: Sequence[float] = ()
 
     @property
     def step(self) -> float:
