@@ -23,6 +23,7 @@ from .seeded_logs import (
     pulse_response,
     respond,
     steps,
+    under_pi,
 )
 
 
@@ -205,15 +206,54 @@ def one_mode(rng: Generator, pole: float) -> SeededLog:
         np.polyadd(np.convolve(slow.num, [lag, 1]), slow.den), np.convolve(slow.den, [lag, 1]), delay
     )
     r = steps(rng, 2, 120)
-    rows, kp, ki = r.shape[1], np.array([2.5, 0.6]), np.array([0.06, 0.08])
-    h = np.array([[pulse_response(g, rows) for g in row] for row in G])
-    y = 0.01 * rng.standard_normal(r.shape)
-    u, integral = np.zeros_like(y), np.zeros(2)
+    return under_pi(G, r, 0.01 * rng.standard_normal(r.shape), np.array([2.5, 0.6]), np.array([0.06, 0.08]))
+
+
+def unstable_loop(rng: Generator) -> SeededLog:
+    g, r = Element(1.0, [rng.uniform(30, 60), -1], rng.uniform(2, 5)), steps(rng, hold=120)
+    kp = g.den[0] / (3 * g.delay)
+    return under_pi(
+        [[g]], r, 0.01 * rng.standard_normal(r.shape), np.array([kp]), np.array([kp / g.delay / 12])
+    )
+
+
+def on_off(rng: Generator) -> SeededLog:
+    """A thermostat against a wandering load, long after its start."""
+    g, rows = element(rng, "1"), 900
+    h, sign, u = pulse_response(g, rows), np.sign(g.num[0]), np.zeros(rows)
+    y = np.cumsum(0.02 * rng.standard_normal(rows)) + 0.01 * rng.standard_normal(rows)
     for k in range(rows):
-        integral += ki * (r[:, k] - y[:, k])
-        u[:, k] = kp * (r[:, k] - y[:, k]) + integral
-        y[:, k + 1 :] += u[:, k] @ h[:, :, 1 : rows - k]
-    return logged(G, u, y, r)
+        u[k] = -sign * np.sign(y[k]) if abs(y[k]) > 0.1 else u[k - 1] or sign
+        y[k + 1 :] += u[k] * h[1 : rows - k]
+    return logged([[g]], u[None, 200:], y[None, 200:])
+
+
+def loop(rng: Generator, r: np.ndarray, wander: float) -> SeededLog:
+    """A PI loop whose set point may or may not be logged."""
+    return closed_loop(rng, [[element(rng, "112i")]], r, wander, rng.random() < 0.5)
+
+
+def archived(rng: Generator, log: SeededLog) -> SeededLog:
+    """Both signals with a deadband, or both compressed."""
+    fault = deadband if rng.random() < 0.5 else compressed
+    return replace(log, columns=log.columns | {name: fault(rng, log.columns[name]) for name in ("u1", "y1")})
+
+
+def thinned(rng: Generator, log: SeededLog) -> SeededLog:
+    """A logger that is slower than the controller."""
+    every = rng.integers(2, 5)
+    return replace(log, columns={name: values[::every] for name, values in log.columns.items()})
+
+
+def interpolated_input(rng: Generator) -> SeededLog:
+    log = open_loop(rng, [[element(rng, "12")]], steps(rng))
+    t, every = log.columns["time"], rng.integers(5, 15)
+    return replace(log, columns=log.columns | {"u1": np.interp(t, t[::every], log.columns["u1"][::every])})
+
+
+def moved_together(rng: Generator) -> SeededLog:
+    u = steps(rng)
+    return open_loop(rng, coupled(rng), np.r_[u, 0.7 * np.roll(u, rng.integers(3))])
 
 
 FIELD_KINDS: dict[str, tuple[bool, Callable[[Generator], SeededLog]]] = {
@@ -241,5 +281,11 @@ FIELD_KINDS: dict[str, tuple[bool, Callable[[Generator], SeededLog]]] = {
     "stiction, routine operation": (False, lambda rng: sticky_loop(rng, np.zeros((1, 800)))),
     "corrections by an operator": (False, operator),
     "under 30 rows": (False, few_rows),
+    "unstable plant": (True, unstable_loop),
+    "set-point steps, slow logger": (True, lambda rng: thinned(rng, loop(rng, steps(rng, hold=300), 0.2))),
+    "routine operation, compressed": (False, lambda rng: archived(rng, loop(rng, np.zeros((1, 1000)), 1.0))),
+    "on-off control": (False, on_off),
+    "interpolated input": (False, interpolated_input),
+    "2x2, inputs moved together": (False, moved_together),
 }
 """Like `seeded_logs.KINDS`."""

@@ -132,12 +132,20 @@ def closed_loop(
         lag = g.den[-2] if g.den[-1] else 1.0
         kp.append(lag / g.num[-1] / pace)
         ki.append(kp[-1] / (min(lag, 4 * pace) if g.den[-1] else 4 * pace))
+    load = noise(rng, np.ones((len(G), 1)) * np.linspace(-1, 1, rows), wander=wander)
+    return under_pi(G, r, load, np.array(kp), np.array(ki), log_setpoints)
+
+
+def under_pi(
+    G: Matrix, r: np.ndarray, load: np.ndarray, kp: np.ndarray, ki: np.ndarray, log_setpoints: bool = True
+) -> SeededLog:
+    """A PI loop on each diagonal element, with a `load` on the outputs."""
+    rows, y = r.shape[1], load.copy()
     h = np.array([[pulse_response(g, rows) for g in row] for row in G])
-    y = noise(rng, np.ones((len(G), 1)) * np.linspace(-1, 1, rows), wander=wander)
     u, integral = np.zeros_like(y), np.zeros(len(G))
     for k in range(rows):
-        integral += np.multiply(ki, r[:, k] - y[:, k])
-        u[:, k] = np.multiply(kp, r[:, k] - y[:, k]) + integral
+        integral += ki * (r[:, k] - y[:, k])
+        u[:, k] = kp * (r[:, k] - y[:, k]) + integral
         y[:, k + 1 :] += u[:, k] @ h[:, :, 1 : rows - k]
     return logged(G, u, y, r if log_setpoints else None)
 

@@ -7,29 +7,34 @@ import numpy as np
 from ..files.tables.logs import Log
 from ..models import Array
 from .log_channel import Projection
-from .screening import is_compressed
 
 _WINDOWS = (8, 16, 32, 64, 128, 256)  # rows
 _FEWEST_WINDOWS = 12
 _TIGHT = 0.5  # a law leaves at most this much of the input's change over a window
 _INTEGRAL = 0.9  # integral action shows if it cuts what is unexplained to this share
+_KICK = 0.3  # of the input's range in one row: a set point has stepped
+_RESTLESS = 0.3  # the median change over the rms one; it is 0.67 under a load, and near 0 after a lone step
 _FEWEST_SWITCHES = 8
 _SHARP = 0.25  # the scatter of a threshold, in standard deviations of the output
 _MOSTLY = 0.9  # of the switches
 
 
 def follows_pi_law(log: Log, y: Array, j: int) -> bool:
-    """Whether a compressed input follows a PI law of the outputs `y` alone, over windows of many rows.
+    """Whether an input follows a PI law of the outputs `y` alone, over windows of many rows.
 
     A moved set point would break that law. A plant obeys it only if it has a zero at the origin and no delay.
     """
     u = log.u[:, j]
-    if not is_compressed(u) or (log.r is not None and np.ptp(log.r, axis=0).any()):
+    if log.r is not None and np.ptp(log.r, axis=0).any():
+        return False
+    if abs(np.diff(u, prepend=log.before[j])).max() > _KICK * np.ptp(u):
         return False
     y = (y - y.mean(axis=0)).T
     area = np.cumsum(y * np.gradient(log.time), axis=1)
     for rows in (window for window in _WINDOWS if len(u) >= _FEWEST_WINDOWS * window):
         du, dy, integral = (x[..., rows:] - x[..., :-rows] for x in (u, y, area))
+        if np.median(abs(du)) < _RESTLESS * np.std(du):
+            continue
         proportional = np.vstack([dy, np.ones(len(du))])
         law = Projection(np.vstack([integral, proportional]))
         left, gains = np.std(law.remainder(du)), law.solve(du)
@@ -52,7 +57,8 @@ def switches_at_thresholds(u: Array, y: Array) -> bool:
 def _is_threshold(y: Array, u: Array, switches: Array) -> bool:
     """Whether the input falls as soon as `y` has risen to one level, and rises at a lower one."""
     ends, falls = switches[1:], np.diff(u[switches]) < 0
-    if max(np.std(y[ends[falls]]), np.std(y[ends[~falls]])) > _SHARP * np.std(y):
+    scatter = max(np.std(y[ends[falls]]), np.std(y[ends[~falls]]))
+    if scatter > min(_SHARP * np.std(y), np.mean(abs(y[ends] - y[ends - 1]))):  # it acts within a row
         return False
     arrivals = []
     for start, end, side in zip(switches, ends, np.where(falls, 1.0, -1.0), strict=False):

@@ -18,6 +18,7 @@ from ..files.tables.logs import Log
 from ..models import Array
 from .coarse_feedback import follows_pi_law, switches_at_thresholds
 from .log_channel import Projection
+from .screening import is_compressed
 
 _LAGS = 4  # earlier rows that a control law may use; a derivative filter has faded by then
 _MOST_ROWS = 50_000  # of each log
@@ -89,7 +90,9 @@ def find_feedback(logs: Sequence[Log]) -> LoggedFeedback:
     for j in range(len(logs[0].inputs)):
         pairs = list(zip(logs, outputs, strict=True))
         moving = sum(np.count_nonzero(np.diff(log.u[:, j])) for log in logs) >= _FEWEST_MOVES
-        if moving and all(follows_pi_law(log, y, j) for log, y in pairs):
+        # Compression passes for kicks from outside. Otherwise a law that was seen row by row tells more.
+        blurred = j not in closed or all(is_compressed(log.u[:, j]) for log in logs)
+        if moving and blurred and all(follows_pi_law(log, y, j) for log, y in pairs):
             closed.append(j)
             unmoved.append(j)
         elif any(switches_at_thresholds(log.u[:, j], y) for log, y in pairs):

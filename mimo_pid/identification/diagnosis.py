@@ -55,6 +55,12 @@ def element_doubts(covariance: Covariance, plain: Fit, j: int) -> Iterator[str]:
     channel, term = fit.channel, fit.used[j]
     if doubt := _size_doubt(covariance, j):
         yield doubt
+    settles_if_white = j in plain.used and plain.used[j].shape.process == "stable" and not fit.noise.is_white
+    if term.shape.process == "integrating" and settles_if_white and _few_steps(fit):
+        yield (
+            "it is fitted as an integrator, but under this wandering load a lag as long as the record would "
+            f"look alike. If the output settles by itself, give {argument('process', 'stable')}"
+        )
     too_fast = len(term.x) and max(term.lag, np.sqrt(abs(np.r_[0.0, term.den][-3]))) < channel.step / 2
     if too_fast:
         yield "the lag is shorter than the sampling can show. Sample faster"

@@ -45,10 +45,10 @@ def best_estimator(search: StructureSearch) -> tuple[Fit, Noise]:
     if fit.channel.closed or search.choices.colored or not fit.used:
         return fit, noise
     if has_busy_inputs(fit):
-        biased = _is_misspecified(fit) or (leaves_dynamics(fit) and _unweighted_validates(fit))
+        biased = leaves_dynamics(fit) and (_is_misspecified(fit) or _unweighted_validates(fit))
         rivals = [_unweighted(fit, hold_delays=False)] if biased else []
-    elif any(term.shape.process == "integrating" for term in fit.used.values()):
-        rivals = []  # an integrated load is smooth too
+    elif _integrates_a_load(fit, search.plain):
+        rivals = []
     elif noise.poles > 1 and search.plain.misfit < _GOOD_MISFIT:  # small and smooth, as a nonlinearity is
         rivals = [_unweighted(fit, hold_delays=True), search.finish(search.plain, hurry=False, colored=False)]
     else:
@@ -59,6 +59,16 @@ def best_estimator(search: StructureSearch) -> tuple[Fit, Noise]:
     if fit.noise.is_white:
         noise = choose_noise(fit)
     return fit, noise
+
+
+def _integrates_a_load(fit: Fit, plain: Fit) -> bool:
+    """Whether the fit has an integrator where the `plain` one never settles. Its load is smooth too."""
+    integrating = [
+        j for j, term in fit.used.items() if term.shape.process == "integrating" and j in plain.used
+    ]
+    return any(
+        plain.used[j].lag > fit.channel.span and len(fit.channel.inputs[j].times) > 2 for j in integrating
+    )
 
 
 def has_busy_inputs(fit: Fit) -> bool:

@@ -21,7 +21,8 @@ _QUANTA = 2.5  # a coarse transmitter flickers by less than this many of its lea
 _NEIGHBORS = 3  # samples on each side
 _MATERIAL = 0.05  # upsets with less than this share of the cost are not worth a second search
 _FEWEST = 30  # samples that a noise level is taken from
-_UNLIKE, _MOST_UNLIKE = 1.5, 30.0  # ratios of noise levels: worth weighting, and the most that is believed
+_UNLIKE, _MOST_UNLIKE = 1.5, 100.0  # ratios of noise levels: worth weighting, and the most that is believed
+_REWEIGHTINGS = 4
 
 
 def without_upsets(source: LogChannel, fit: Fit) -> tuple[LogChannel, Array]:
@@ -59,13 +60,20 @@ def _threshold(fit: Fit) -> Array:
 
 def noise_ratios(fit: Fit) -> Array:
     """The noise level of each segment over that of the first. All are 1 unless they differ much."""
-    parts = np.split(fit.innovation, fit.channel.starts[1:])
-    if len(parts) == 1 or fit.exact:
-        return np.ones(len(parts))
-    usual = np.sqrt(np.mean(fit.innovation**2))
-    levels = np.array([np.sqrt(np.mean(part**2)) if len(part) >= _FEWEST else usual for part in parts])
-    levels = np.maximum(levels, levels.max() / _MOST_UNLIKE)
-    return levels / levels[0] if levels.max() > _UNLIKE * levels.min() else np.ones(len(parts))
+    ratios, channel = np.ones(len(fit.channel.segments)), fit.channel
+    if len(ratios) == 1 or fit.exact:
+        return ratios
+    for _ in range(
+        _REWEIGHTINGS
+    ):  # at first the noisy log's errors in the model pass for noise in the others
+        parts, usual = np.split(fit.innovation, channel.starts[1:]), np.mean(fit.innovation**2)
+        levels = np.sqrt([np.mean(part**2) if len(part) >= _FEWEST else usual for part in parts])
+        if levels.max() < _UNLIKE * levels.min():
+            break
+        ratios = np.maximum(ratios * levels, (ratios * levels).max() / _MOST_UNLIKE)
+        ratios /= ratios[0]
+        fit = fit.on(equalized(channel, ratios)).refined(steps=8)
+    return ratios
 
 
 def equalized(channel: LogChannel, ratios: Array) -> LogChannel:
