@@ -152,7 +152,7 @@ def level(rng: Generator) -> SeededLog:
 
 def running_test(rng: Generator) -> SeededLog:
     """A stretch from the middle of a binary test."""
-    G, u = [[element(rng, "12zo")]], binary(rng, 1, 900, rng.integers(3, 9))
+    G, u = [[element(rng, "12zo")]], binary(rng, 1, 900, int(rng.integers(3, 9)))
     y = respond(G, u)
     return logged(G, u[:, 200:], (y + noise(rng, y, wander=0.2))[:, 200:])
 

@@ -22,7 +22,7 @@ _FEWEST_READINGS = 20  # different values in turn, to see a pattern in their rep
 _SHORTEST_FREEZE, _SELDOM = 10, 0.2  # a signal that repeats so seldom makes such a run once in 2e6 rows
 _RUNNING_MOVES = 50
 _ROUNDING = 1e-3  # of a signal's range
-_STRAIGHT, _FEWEST_VALUES = 0.3, 5  # a measured signal bends in nearly every row
+_STRAIGHT, _FEWEST_VALUES = 0.1, 5  # a measured signal bends in nearly every row
 _FEWEST_CORNERS, _ROUNDED_CORNER = 6, 0.02  # and the share of a corner that rounding leaves on a line
 _FEWEST_KNOTS = 4  # two ramps
 
@@ -112,7 +112,9 @@ def _frozen_runs(y: Array, firsts: Array, lengths: Array) -> list[int]:
 
 def is_compressed(signal: Array) -> bool:
     """Whether a signal of many values is mostly level or straight, as a historian's compression leaves it."""
-    return len(np.unique(signal)) > _FEWEST_VALUES and float(np.mean(~_bends(signal))) > _STRAIGHT
+    bends = abs(np.diff(signal, 2))
+    straight = bends <= _ROUNDED_CORNER / 2 * np.mean(bends)
+    return len(np.unique(signal)) > _FEWEST_VALUES and float(straight.mean()) > _STRAIGHT
 
 
 def is_interpolated(y: Array) -> bool:

@@ -71,9 +71,9 @@ def hold_to_one_state(
     """The blocks that the data allow to be one state, and the joint covariances given that they are."""
     found, constraints = [], []
     for pole, rows, cols in _blocks(covariances, modes, inputs):
-        parts = [[_residue_and_delay(covariances[i], j) for j in cols] for i in rows]
+        parts: Array = np.array([[_residue_and_delay(covariances[i], j) for j in cols] for i in rows])
         # By [row, column, residue or delay], the value and then its slopes by the independent errors.
-        values, slopes = np.array(parts)[..., 0], np.array(parts)[..., 1:]
+        values, slopes = parts[..., 0], parts[..., 1:]
         residues, delays = values.transpose(2, 0, 1)
         residue_errors, delay_errors = np.linalg.norm(slopes, axis=3).transpose(2, 0, 1)
         step = covariances[0].fit.channel.step
