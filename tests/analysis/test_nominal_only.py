@@ -21,7 +21,7 @@ def test_an_unstable_member_is_named(verb, width, is_unstable):
 
 
 def test_a_rule_names_one_too():
-    # Ziegler and Nichols' PI has 0.45 of the ultimate gain, which 1.9 times the gain and the delay cut to 0.3.
+    # The rule's PI has 0.45 of the ultimate gain. With 1.9 times the gain and the delay, only 0.3 is stable.
     options = {"method": "ziegler-nichols", "terms": "pi"}
     wide = plant(0.5) | {"uncertainty": {"gain": 0.9, "delay": 0.9}}
     assert any("unstable for" in text for text in mp.design(wide, **options).warnings)
