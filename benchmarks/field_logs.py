@@ -169,6 +169,14 @@ def unlike_logs(rng: Generator) -> SeededLog:
     return replace(quiet, further=[noisy.columns])
 
 
+def two_points(rng: Generator) -> SeededLog:
+    """Tests at two throughputs, of which gain, lag and delay all change."""
+    g, ratio = element(rng, "1"), rng.uniform(1.3, 2.2) ** rng.choice([-1, 1])
+    other = Element(g.num[0] * ratio, [g.den[0] * ratio**0.5, 1], g.delay * ratio)
+    first, second = (open_loop(rng, [[x]], steps(rng), wander=0.03) for x in (g, other))
+    return replace(first, further=[second.columns], others=[second.truth], linear=False)
+
+
 def correlated_inputs(rng: Generator) -> SeededLog:
     u = binary(rng, 2, 900, 15)
     u[1] = u[0] + rng.uniform(0.1, 0.4) * u[1]
@@ -287,5 +295,6 @@ FIELD_KINDS: dict[str, tuple[bool, Callable[[Generator], SeededLog]]] = {
     "on-off control": (False, on_off),
     "interpolated input": (False, interpolated_input),
     "2x2, inputs moved together": (False, moved_together),
+    "logs at two throughputs": (True, two_points),
 }
 """Like `seeded_logs.KINDS`."""

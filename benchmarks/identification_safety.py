@@ -18,6 +18,8 @@ from .seeded_logs import SeededLog
 KINDS = seeded_logs.KINDS | FIELD_KINDS
 SEEDS = {True: 20, False: 15}  # of each single-loop kind, by whether it determines the plant
 SEEDS_2X2 = 12
+FIELD_SEEDS, FIELD_SEEDS_SEVERAL_LOOPS = 8, 4
+FIRST_SEED = 1000  # work on `identify` with lower seeds, so that these stay held out
 UNSAFE_MS = 2.0
 FACTOR = 2.0
 
@@ -103,7 +105,11 @@ def _compare_estimates(found: mp.Identification, log: SeededLog, judged: JudgedL
 
 
 def seeds(kind: str) -> range:
-    return range(SEEDS_2X2 if kind.startswith("2x2") else SEEDS[KINDS[kind][0]])
+    if kind in FIELD_KINDS:
+        count = FIELD_SEEDS_SEVERAL_LOOPS if kind[0].isdigit() else FIELD_SEEDS
+    else:
+        count = SEEDS_2X2 if kind[0].isdigit() else SEEDS[KINDS[kind][0]]
+    return range(FIRST_SEED, FIRST_SEED + count)
 
 
 def _row(name: str, logs: Sequence[JudgedLog], determined: Sequence[JudgedLog]) -> list[object]:
@@ -125,11 +131,13 @@ def report(results: dict[str, list[JudgedLog]]) -> None:
     determined = [log for kind, logs in results.items() if KINDS[kind][0] for log in logs]
     print("## From logs to controllers\n")
     print(
-        "Each seeded log of `benchmarks/seeded_logs.py` goes through `identify` and `design` with no option "
-        "but the columns' roles. The controller is judged on the true plant, or on both if that differs up "
-        f"and down: it is unsafe if it is unstable or has Ms over {UNSAFE_MS:g}. Where the kind of log "
-        "determines the plant, its cost (the geometric mean of the IAE after output steps and after loads) "
-        "is divided by that of `design` on the truth. There a refusal counts as a miss.\n"
+        "Each seeded log of `benchmarks/seeded_logs.py` and `field_logs.py` goes through `identify` and "
+        "`design` with no option but the columns' roles. The controller is judged on the true plant, or on "
+        f"both if there are two: it is unsafe if it is unstable or has Ms over {UNSAFE_MS:g}. Where the "
+        "kind of log determines the plant, its cost (the geometric mean of the IAE after output steps and "
+        "after loads) is divided by that of `design` on the truth. There a refusal counts as a miss. The "
+        f"seeds, from {FIRST_SEED} on, are held out: `identify` was developed on other seeds of the same "
+        "kinds.\n"
     )
     rows = [_row(kind, logs, logs if KINDS[kind][0] else []) for kind, logs in results.items()]
     header = ["Kind", "Logs", "Controllers", "Unsafe", "Worst Ms", f"Within {FACTOR:g}x", "Median cost ratio"]

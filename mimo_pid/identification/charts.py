@@ -118,7 +118,7 @@ def _draw_residuals(
         right.plot(lags, autocorrelation(innovation)[lags], "C0.", markersize=3, label="whitened")
     axes[0, 1].legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=2, borderpad=0, borderaxespad=0.3)
     axes[-1, 0].set_xlabel(_time_label(log.time_unit))
-    axes[-1, 1].set_xlabel("Autocorrelation at a lag in samples")
+    axes[-1, 1].set_xlabel("Autocorrelation by lag")
 
 
 def step_chart(plant: Plant, alternatives: Sequence[Matrix], span: float) -> Chart:

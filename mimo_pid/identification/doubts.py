@@ -16,7 +16,7 @@ from .direction import ELEMENT_ERROR, SteadyDirections
 from .ensemble import GAIN_FLOOR, Ensemble, Matrix, figures
 from .fitting import Fit
 from .noise import Noise
-from .nonlinearity import LocalModels, local_models
+from .nonlinearity import LocalModels, Sides, local_models
 from .outputs import OutputModel
 from .precision import Covariance
 from .single_modes import SingleMode, hold_to_one_state
@@ -147,13 +147,13 @@ def _doubt_elements(doubts: Doubts, log: Log, unseen: dict[tuple[int, int], tupl
 
 def _add_local_models(doubts: Doubts, log: Log, fits: Sequence[Fit], weak: SteadyDirections) -> None:
     """Add a whole model for each side of each kind of nonlinearity that the log shows."""
-    found: dict[str, list[tuple[int, LocalModels]]] = {}
+    found: dict[Sides, list[tuple[int, LocalModels]]] = {}
     for i, fit in enumerate(fits):
         if fit is not doubts.models[i].fit:
             fit = fit.refined(steps=10)
         for local in local_models(fit, len(log.inputs)):
             if local.spread > 2 * GAIN_FLOOR:
-                found.setdefault(local.kind, []).append((i, local))
+                found.setdefault(local.sides, []).append((i, local))
     warned = set()
     for splits in found.values():
         for side in (0, 1):

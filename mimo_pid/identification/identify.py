@@ -14,7 +14,7 @@ from ..errors import InputError, argument, choice, located
 from ..files import ControllerLike, load_controller, load_pid
 from ..files.tables.headings import ColumnChoice
 from ..files.tables.logs import Log, LogSource, Moment, Stretches, read_logs
-from ..models import Array, Controller, Element
+from ..models import Array, Controller
 from ..options import (
     IntervalLike,
     NumberLike,
@@ -35,20 +35,11 @@ from .control_law import LoggedFeedback, find_feedback
 from .diagnosis import listed
 from .doubts import assess
 from .experiment import Experiment, ExperimentPlan
-from .hidden_causes import rests_at_first_row, with_hidden_causes
-from .log_channel import LogChannel
 from .no_model import contradicts_controller, too_few_frequencies, unmoved_loops
-from .outputs import (
-    OutputModel,
-    fit_by_book,
-    fit_output,
-    refit_robustly,
-    with_one_estimator,
-    with_shared_growth,
-)
-from .records import channels, delay_ranges, through_controller, with_load_steps
+from .plant_search import PlantSearch
+from .records import through_controller, with_load_steps
 from .result import Identification
-from .screening import with_input_timing, with_running_start, without_clipping, without_stale_values
+from .screening import with_input_timing, without_clipping, without_stale_values
 from .selection import Choices
 from .shapes import PROCESSES, ElementShape
 from .summary import FitFindings, percent_ranges, summarize
@@ -215,58 +206,23 @@ def identify(
     ranges = _ranges(logs, input_range, output_range)
     today = None if controller is None else _controller_for(log, controller)
 
-    def sources(logs: Sequence[Log], degree: int) -> list[LogChannel]:
-        delays = delay_ranges(delay_range, max(logs, key=lambda part: part.time[-1]))
-        return channels(logs, delays, degree, closed=bool(feedback.closed))
-
-    def fit(logs: Sequence[Log], degree: int, which: Sequence[int]) -> list[OutputModel]:
-        every, models = sources(logs, degree), []
-        for i in which:
-            if progress:
-                progress(f"Fitting {log.outputs[i]}")
-            if reason:
-                models.append(OutputModel(every[i], [Element(0.0)] * len(every[i].inputs), True))
-            elif method == "auto":
-                models.append(fit_output(every[i], choices))
-            else:
-                models.append(fit_by_book(every[i], choices, method, settings))
-        return models
-
     with located(log.name), threadpool_limits(1):
         _check(logs, form, degree, method)
         feedback = _feedback(logs, loop)
+        search = PlantSearch(choices, method, settings, delay_range, bool(feedback.closed), progress)
         reason = too_few_frequencies(logs) or unmoved_loops(log, feedback)
-        open_start = inputs_before is None and settled is None
-        running = (
-            with_running_start(logs) if open_start and method == "auto" and not feedback.closed else None
-        )
-        models = fit(running or logs, degree, range(len(log.outputs)))
-        if running and not deadline.stopped and rests_at_first_row(sources(logs, degree), models):
-            models = fit(logs, degree, range(len(log.outputs)))
-        else:
-            logs = running or logs
-        if not (reason or deadline.stopped):
-            open_load = drift is None and load_time is None
-            logs, models = with_hidden_causes(logs, models, fit, start=open_start, disturbance=open_load)
-            if method == "auto":
-                models = _reconsidered(sources(logs, models[0].channel.drift), models, choices)
-        doubts = assess(logs[0], models, None if reason else today, thorough=not deadline.stopped)
-        if not (reason or deadline.stopped) and (
-            reason := contradicts_controller(log, feedback, doubts.models)
-        ):
-            doubts = assess(logs[0], fit(logs, degree, range(len(log.outputs))), None, thorough=True)
-        return summarize(
-            FitFindings(logs, others, doubts, method, feedback.closed, *ranges, reason), deadline
-        )
-
-
-def _reconsidered(
-    sources: list[LogChannel], models: list[OutputModel], choices: Choices
-) -> list[OutputModel]:
-    """The models after what their residuals, and the other outputs, have shown."""
-    models = with_shared_growth(sources, models, choices)
-    models = [refit_robustly(*pair, choices) for pair in zip(sources, models, strict=True)]
-    return models if choices.colored or choices.deadline.stopped else with_one_estimator(models)
+        if not reason:
+            open_start, open_load = (
+                inputs_before is None and settled is None,
+                drift is None and load_time is None,
+            )
+            logs, models = search.run(logs, degree, open_start=open_start, open_load=open_load)
+            doubts = assess(logs[0], models, today, thorough=not deadline.stopped)
+            reason = "" if deadline.stopped else contradicts_controller(log, feedback, doubts.models)
+        if reason:
+            doubts = assess(logs[0], search.zero_models(logs, degree), None, thorough=False)
+        findings = FitFindings(logs, others, doubts, method, feedback.closed, *ranges, reason)
+        return summarize(findings, deadline)
 
 
 def _three_way(name: str, value: str, yes: str, no: str) -> bool | None:

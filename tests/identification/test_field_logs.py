@@ -72,6 +72,16 @@ def test_a_noisy_log_does_not_spoil_a_quiet_one(rng):
     assert both.estimates[0].gain_error < 1.1 * identify(quiet).estimates[0].gain_error
 
 
+def test_logs_of_unlike_plants_are_both_in_the_uncertainty(rng):
+    other = [[mp.Element(3.5, [25, 1], 8)]]
+    first, second = (logs.open_loop(rng, plant, logs.steps(rng)) for plant in (G, other))
+    result = identify(replace(first, further=[second.columns]))
+    assert warns(result, "log or stretch 1")
+    responses = np.array([model.response(0.1j).item() for model in result.plant.uncertainty.models])
+    for log in (first, second):
+        assert abs(responses / log.truth.response(0.1j).item() - 1).min() < 0.05
+
+
 def test_a_running_test_has_its_operating_point_at_the_mean(rng):
     u = logs.binary(rng, 1, 900, 3)
     y = logs.respond(G, u) + 0.02 * rng.standard_normal(u.shape)
