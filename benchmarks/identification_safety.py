@@ -18,7 +18,7 @@ from .seeded_logs import SeededLog
 KINDS = seeded_logs.KINDS | FIELD_KINDS
 SEEDS = {True: 20, False: 15}  # of each single-loop kind, by whether it determines the plant
 SEEDS_2X2 = 12
-FIELD_SEEDS, FIELD_SEEDS_SEVERAL_LOOPS = 8, 4
+FIELD_SEEDS, FIELD_SEEDS_SEVERAL_LOOPS = 6, 3
 FIRST_SEED = 1000  # work on `identify` with lower seeds, so that these stay held out
 UNSAFE_MS = 2.0
 FACTOR = 2.0

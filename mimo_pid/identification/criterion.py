@@ -12,6 +12,7 @@ _FEWEST = 30  # independent samples that any longer record is credited with
 _RIVAL_PRICE, _RIVAL_MARGIN = 4.0, 2.0  # of a parameter, and of a near miss, in twice the log-likelihood
 # Surcharges, in parameters, on what is rare but can mimic a nonlinearity or a load.
 _FREE_START, _UNSTABLE, _DELAY_OF_A_RECORD, _DELAY_CHOICE, _RINGING = 2.0, 8.0, 10.0, 0.25, 1.0
+_NEAR_INTEGRATOR = 4.0  # on a very slow lag beside an integrator, which it most likely is too
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,8 @@ class Criterion:
         samples = len(old.channel.t)
         n = max(samples / judge.memory, min(samples, _FEWEST))
         extra = self.complexity(new) - self.complexity(old)
+        if any(term.shape.process == "integrating" for term in old.used.values()):
+            extra += _NEAR_INTEGRATOR * (self._very_slow(new) - self._very_slow(old))
         if not judge.white:  # little of a slow effect shows in such noise, which must not erase a coupling
             extra -= 2 * (len(new.used) - len(old.used))
         floor = EXACT * old.channel.spread
@@ -40,9 +43,9 @@ class Criterion:
         total, channel = fit.size - len(fit.noise.x) / 2, fit.channel
         if not fit.settled:
             total += _FREE_START
+        if not self.expected and any(term.shape.process == "unstable" for term in fit.used.values()):
+            total += _UNSTABLE
         for j, term in fit.used.items():
-            if term.shape.process == "unstable" and not self.expected:
-                total += _UNSTABLE
             if j < self.controlled:
                 # A long delay was picked from many, so its fit may be a coincidence.
                 places = term.delay / (min(term.lag, channel.span / 20) + channel.step)
@@ -50,6 +53,9 @@ class Criterion:
             if term.shape.lags > 1 and (term.x[~term.shape.is_time] > 0).any():  # damping below 0.5
                 total += _RINGING
         return total
+
+    def _very_slow(self, fit: Fit) -> int:
+        return sum(j < self.controlled and term.lag > fit.channel.span / 2 for j, term in fit.used.items())
 
     def is_close(self, rival: Fit, best: Fit) -> bool:
         """Whether the data favor the best fit only slightly over another."""

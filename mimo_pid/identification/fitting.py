@@ -116,6 +116,8 @@ class Fit:
         channel, limits = self.channel, []
         for j, term in self.used.items():
             longest = term.longest or _LONGEST * channel.span
+            if term.shape.process == "unstable" and term.shape.lags:  # slower lags would only follow a load
+                longest = min(longest, channel.span)
             delays = [term.delay] * 2 if term.shape.jumps else channel.delays[j]
             limits.append(np.c_[term.shape.bounds(_SHORTEST * channel.step, longest, term.calm), delays])
         return np.hstack([*limits, np.outer([-LIMIT, LIMIT], np.ones(len(self.noise.x)))])

@@ -31,6 +31,7 @@ from ..options import (
     start_deadline,
 )
 from .book_methods import METHODS, MethodSettings
+from .candidates import Choices
 from .control_law import LoggedFeedback, find_feedback
 from .diagnosis import listed
 from .doubts import assess
@@ -40,7 +41,6 @@ from .plant_search import PlantSearch
 from .records import through_controller, with_load_steps
 from .result import Identification
 from .screening import with_input_timing, without_clipping, without_stale_values
-from .selection import Choices
 from .shapes import PROCESSES, ElementShape
 from .summary import FitFindings, percent_ranges, summarize
 

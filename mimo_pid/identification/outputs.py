@@ -9,6 +9,7 @@ import numpy as np
 
 from ..models import Element
 from .book_methods import MethodSettings, book_starts, estimate
+from .candidates import Choices
 from .criterion import Criterion, evidence
 from .estimator import best_estimator, has_busy_inputs, leaves_dynamics, unweighted_if_credible
 from .fitting import Fit, choose_noise
@@ -16,7 +17,7 @@ from .log_channel import LogChannel
 from .noise import WHITE, Noise
 from .records import advanced
 from .screening import is_interpolated
-from .selection import Choices, StructureSearch
+from .selection import StructureSearch
 from .shapes import ElementShape, ElementTerm
 from .upsets import equalized, noise_ratios, without_upsets
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from ..files.tables.logs import Log
 from ..models import Element
 from .book_methods import MethodSettings
+from .candidates import Choices
 from .hidden_causes import rests_at_first_row, with_hidden_causes
 from .log_channel import LogChannel
 from .outputs import (
@@ -20,7 +21,6 @@ from .outputs import (
 )
 from .records import channels, delay_ranges
 from .screening import with_running_start
-from .selection import Choices
 
 
 @dataclass(frozen=True, eq=False)

@@ -132,6 +132,21 @@ def without_spurious_modes(fit: Fit) -> Fit:
     return plain if plain.cost < _NEEDED * fit.cost else fit
 
 
+def with_common_integrator(fit: Fit) -> Fit:
+    """The fit in which each lag that far outlasts the record is an integrator, if the row has one already.
+
+    Only a faint load can tell them apart, but the rank of the plant's integrators hangs on it.
+    """
+    if not any(term.shape.process == "integrating" for term in fit.used.values()):
+        return fit
+    for j, term in fit.used.items():
+        if term.shape.process == "stable" and not term.shape.jumps and term.lag > _ENDLESS * fit.channel.span:
+            starts = term.starts(replace(term.shape, process="integrating"), fit.channel.step)
+            starts = [replace(start, longest=fit.channel.span / 4) for start in starts]
+            fit = min((fit.with_term(j, start).refined() for start in starts), key=lambda trial: trial.cost)
+    return fit
+
+
 def with_shortest_lags(fit: Fit) -> Fit:
     """The fit with each lag that outlasts the record as short as the data allow.
 

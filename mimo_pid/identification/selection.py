@@ -22,13 +22,11 @@ closed loop), and then fitted to all. A slow mode can absorb any nonlinearity, s
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
-from lmi import Deadline
-
-from ..models import Array
+from .candidates import Choices, SearchStarts
 from .criterion import Criterion
 from .fitting import Fit, Terms, choose_noise
 from .log_channel import LogChannel
@@ -37,42 +35,23 @@ from .plausibility import (
     has_implausible_unstable_pole,
     initial_state_is_credible,
     is_overparameterized,
-    may_integrate,
+    with_common_integrator,
     with_shortest_lags,
     without_spurious_modes,
 )
 from .records import with_longer_rest
-from .scan import flexible, past_delay_kinks, scan, time_constants
-from .shapes import ElementShape, ElementTerm
+from .scan import past_delay_kinks, scan
+from .shapes import ElementShape
 
 _SEARCH_ROWS = 4000
 _CLOSED_LOOP_ROWS = 8000  # successive ones: feedback ties each input to the noise of the samples before it
 _ROUNDS = 4
-_RINGING_MOVES = 20  # of an input, to keep a resonance going as noise would
 _BUSY = 50  # moves of an input
 _NEAR = 10.0  # in twice the log-likelihood
 _EVIDENT_MISFIT = 0.2**2  # a simulation fit of 80 %
-_AUTO = ((1, 0), (2, 0), (2, 1), (3, 0), (3, 1), (3, 2))  # poles and zeros
-_FEEDTHROUGH = ((1, 1), (2, 2))
 
 
-@dataclass(frozen=True)
-class Choices:
-    """What the user has fixed; None is left to the search. Inputs from `controlled` on are loads.
-
-    `growth` is the time constant of an unstable mode that another output has shown.
-    """
-
-    form: ElementShape | None
-    process: str | None
-    settled: bool | None
-    controlled: int
-    deadline: Deadline = field(default_factory=Deadline)
-    colored: bool | None = None
-    growth: float | None = None
-
-
-class StructureSearch:
+class StructureSearch(SearchStarts):
     """A descent through structures. `best` is always a complete fit, so the search may be cut short.
 
     It runs first with white noise, which ends at `plain`, and again under a noise model if one pays.
@@ -111,6 +90,8 @@ class StructureSearch:
 
     def finish(self, fit: Fit, hurry: bool, colored: bool = True) -> Fit:
         """A fit on every sample, in the form that the user asked for, with a noise model if `colored`."""
+        if not (hurry or self.choices.process):
+            fit = with_common_integrator(fit)
         for j, term in fit.used.items():
             wanted = self._forms(j, term.shape.process)
             if term.shape in wanted:
@@ -176,54 +157,8 @@ class StructureSearch:
         self._try(self._scanned(self.choices.settled is not False, noise=noise) for noise in filters)
         self._try(self._resonances())
         self._try(self._levels())
+        self._try(self._with_known_growth())
         return True
-
-    def _resonances(self) -> Iterator[Fit]:
-        """Oscillating terms under a random walk, if the noise model may hold the plant's resonance."""
-        if not np.roots(self.best.noise.D).imag.any():
-            return
-        shape, walk = ElementShape(order=2), Noise.of([1 - 1 / len(self.channel.t)], [0.3])
-        for j in self.live:
-            rings = len(self.whole.inputs[j].times) > _RINGING_MOVES and not self.whole.closed
-            if rings and self._process(j) == "stable" and shape in self._forms(j, "stable"):
-                found = scan(self.channel, j, shape, self._others(j), walk)[0]
-                yield self.best.with_noise(walk).with_term(j, found).refined(steps=10)
-
-    def _levels(self) -> Iterator[Fit]:
-        """Integrators under a wandering inflow, which is integrated too, where slow terms may hide both."""
-        best, inputs = self.best, range(self.choices.controlled)
-        if self.choices.process is None and any(may_integrate(best, j) for j in best.used if j in inputs):
-            twice = Noise.of([1 - 1 / len(self.channel.t)] * 2, [0.9, 0.8])
-            yield self._scanned(self.choices.settled is not False, "integrating", twice)
-
-    def _process(self, j: int) -> str:
-        return (self.choices.process if j < self.choices.controlled else None) or "stable"
-
-    def _forms(self, j: int, process: str) -> list[ElementShape]:
-        """The shapes that the element may end with."""
-        if j >= self.choices.controlled:
-            return [ElementShape(process)]
-        if self.choices.form:
-            return [replace(self.choices.form, process=process)]
-        shapes = [ElementShape(process, order, zeros) for order, zeros in _AUTO]
-        if process == "stable" and not self.whole.closed:  # under feedback a jump is the controller's
-            shapes += [ElementShape(process, order, zeros) for order, zeros in _FEEDTHROUGH]
-        return shapes
-
-    def _scanned(self, settled: bool, process: str | None = None, noise: Noise = WHITE) -> Fit:
-        """First-order terms, found an input at a time while flexible rows stand for the inputs to come."""
-        channel = self.channel
-        base = [channel.trend]
-        if not settled:
-            base.append(np.exp(-np.minimum(channel.t / time_constants(channel, 1.0)[1:, None], 200)))
-        rows = {j: flexible(channel, j) for j in self.live[1:]}
-        terms: list[ElementTerm | None] = [None] * len(channel.inputs)
-        for j in self.live * (2 if len(self.live) > 1 else 1):
-            others = np.vstack(base + [block for k, block in rows.items() if k != j])
-            shape = ElementShape(process if process and j < self.choices.controlled else self._process(j))
-            terms[j] = term = scan(channel, j, shape, others, noise)[0]
-            rows[j] = channel.rows(j, term, True)
-        return without_spurious_modes(Fit(channel, tuple(terms), settled, noise).refined(steps=20))
 
     def _try(self, starts: Iterable[Fit]) -> None:
         """Refine each start, and keep whatever beats the best fit.
@@ -289,69 +224,6 @@ class StructureSearch:
             terms[j] = scan(rest, j, ElementShape(), channel.trend)[0]
         yield fit.with_terms(terms)
 
-    def _with_known_growth(self) -> Iterator[Fit]:
-        """Starts in which every element has the known unstable mode, alone or beside a lag."""
-        if self.choices.growth is None:
-            return
-        for shape in (ElementShape("unstable"), ElementShape("unstable", 2, 1)):
-            for share in (0.1, 0.5):
-                x = shape.parameters(share * self.choices.growth, self.choices.growth)
-                terms = list(self.best.terms)
-                for j, term in self.best.used.items():
-                    if j < self.choices.controlled:
-                        terms[j] = ElementTerm(shape, x, min(term.delay, self.choices.growth / 4))
-                yield self.best.with_terms(terms)
-
-    def _others(self, j: int) -> Array:
-        return np.vstack([self.channel.trend, *(rows for k, rows in self.best.blocks.items() if k != j)])
-
-    def _rescans(self, j: int) -> Iterator[Fit]:
-        """Starts far from the present term, where a scan beside the other terms finds promise."""
-        term = self.best.terms[j]
-        process = term.shape.process if term else self._process(j)
-        if term and self.best.white:  # a white residual hides nothing
-            return
-        shapes, lead = [ElementShape(process)], ElementShape(order=2, zeros=1)
-        if process == "stable" and max(shape.order for shape in self._forms(j, process)) > 1:
-            shapes.append(ElementShape(process, 2))
-        for shape in shapes:
-            found, cost = scan(self.channel, j, shape, self._others(j), self.best.noise)
-            if cost < 2 * self.best.cost:
-                yield self.best.with_term(j, found)
-            if shape == ElementShape() and lead in self._forms(j, process):  # an overshooting lead
-                slow = 2 * (found.lag + found.delay) + 10 * self.channel.step
-                yield self.best.with_term(j, ElementTerm(lead, lead.parameters(slow, ratio=0.1), found.delay))
-
-    def _reshaped(self, j: int) -> Iterator[Fit]:
-        """Starts in the shapes next to the present one."""
-        term, fixed = self.best.terms[j], self.choices.form is not None
-        if not term:
-            return
-        old = term.shape
-        for shape in self._forms(j, old.process):
-            if shape == old or not (fixed or term.is_next_to(shape, self.channel.step)):
-                continue
-            starts = term.starts(shape, self.channel.step)
-            leap = shape.order + shape.zeros > old.order + old.zeros + 1
-            if leap and self.best.white and self.best.memory < 1.1 and not fixed:
-                starts = starts[-1:]
-            for start in starts:
-                yield self.best.with_term(j, start)
-
-    def _all_second_order(self) -> Iterator[Fit]:
-        """Every term like the main one with a second lag, since slow terms can cover for each other."""
-        best, shape = self.best, ElementShape(order=2)
-        stable = [j for j, term in best.used.items() if term.shape.process == "stable"]
-        stable = [j for j in stable if shape in self._forms(j, "stable")]
-        if len(stable) < 2:
-            return
-        terms, main = list(best.terms), best.used[max(stable, key=best.share)]
-        if main.lag < self.channel.span / 10:
-            return
-        for j in stable:
-            terms[j] = ElementTerm(shape, shape.parameters(main.lag + main.delay, ratio=0.15), 0.0)
-        yield best.with_terms(terms)
-
     def _vary_start(self, scanning: bool) -> None:
         """Try the other kind of initial state, and at first an unstable plant too."""
         if self.choices.settled is None:
@@ -380,16 +252,15 @@ class StructureSearch:
                 self._try(self._reshaped(j))
             self._vary_start(scanning=False)
             ends.append(self.best)
-        if ends[0].cost < 0.7 * self.best.cost:
+        # Beside a colored residual that was taken for white, the criterion alone proves little.
+        if ends[0].cost < (0.7 if rival.noise.is_white else 0.9) * self.best.cost:
             self._try(ends[:1])
 
     def _vary_process(self, j: int) -> None:
         term = self.best.terms[j]
         if self.choices.process or j >= self.choices.controlled or not term or term.shape.jumps:
             return
-        if term.shape.process != "integrating" and may_integrate(self.best, j):
-            shape = replace(term.shape, process="integrating")
-            self._try(self.best.with_term(j, start) for start in term.starts(shape, self.channel.step))
+        self._try(self.best.with_term(j, start) for start in self._other_processes(j, term))
 
     def _drop(self, j: int) -> None:
         # A noise model can mimic the answer to a few steps. Then the term stays, with the errors that it has.

@@ -167,7 +167,10 @@ class ElementTerm:
             return ElementTerm(shape, shape.parameters(total, growth, ratio), kept * self.delay)
 
         if not shape.lags and not shape.jumps:
-            return [ElementTerm(shape, shape.parameters(1.0, growth), self.delay + lag)]
+            delays = (
+                [self.delay + lag, self.delay] if old.zeros else [self.delay + lag]
+            )  # a zero may cancel it
+            return [ElementTerm(shape, shape.parameters(1.0, growth), delay) for delay in delays]
         same = replace(old, zeros=shape.zeros) == shape
         if shape.jumps:  # the jump shows first in a whole sample, so the delay is not searched further
             own = self.x if same else start(1.0, 2.0).x
