@@ -72,7 +72,7 @@ def bfgs(
         slope = gradient @ direction
         if not -slope > _SUFFICIENT_DECREASE * tolerance:
             return
-        first = min(1.0, growth * t, longest(x, direction) if longest else 1.0)
+        first = min(1.0, growth * t, float(longest(x, direction)) if longest else 1.0)
         found = _line_search(function, x, value, direction, slope, first)
         if found is None:
             return

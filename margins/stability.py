@@ -102,6 +102,14 @@ def _by_lyapunov(A: Array) -> Stability | None:
 
     For many states this proof is far quicker than the walk along the axis. None if rounding could spoil it.
     """
+    if (proof := lyapunov_inertia(A)) is None:
+        return None
+    count, T = proof
+    return _counted(count, resolving_frequencies(np.linalg.eigvals(T)))
+
+
+def lyapunov_inertia(A: Array) -> tuple[int, Array] | None:
+    """The number of unstable poles, with a Schur form of A. None if rounding could spoil that proof."""
     with np.errstate(all="ignore"):
         A, eye = matrix_balance(A, permute=False)[0], np.eye(len(A))
         T, U = schur(A)
@@ -111,10 +119,12 @@ def _by_lyapunov(A: Array) -> Stability | None:
         blur = 2 * rounding * np.linalg.norm(np.abs(A) @ np.abs(P))
         if not np.linalg.norm(product + product.T + eye) + blur < 0.5:
             return None
-    values = np.linalg.eigvalsh(P)
+    # Scaling by powers of two is exact and keeps the signs. A slow integrator makes a few entries huge.
+    sizes = np.ldexp(1.0, np.frexp(np.sqrt(np.abs(P).max(axis=0)))[1])
+    values = np.linalg.eigvalsh(P / np.outer(sizes, sizes))
     if np.abs(values).min() <= rounding * np.abs(values).max():
         return None
-    return _counted(int((values < 0).sum()), resolving_frequencies(np.linalg.eigvals(T)))
+    return int((values < 0).sum()), T
 
 
 def _counted(count: int, mesh: Array) -> Stability:

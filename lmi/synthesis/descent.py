@@ -33,7 +33,7 @@ class _Enough(Exception):
     """The level asked for is met."""
 
 
-class _Contender:
+class Contender:
     """A descent on the norm from one start, which can be resumed."""
 
     def __init__(self, objective: GainObjective, x: Array, sizes: Array) -> None:
@@ -77,7 +77,7 @@ class _MultiStart:
         # A large plant gets the work of a thousand evaluations, however long that takes.
         self.budget = effort * min(evaluation * (1400 + 220 * unknowns), max(_MOST_WORK, 1000 * evaluation))
         self.history: list[Iteration] = []
-        self.runs: list[_Contender] = []
+        self.runs: list[Contender] = []
         self.fastest: tuple[float, Array | None] = (-task.decay, None)
 
     @property
@@ -90,7 +90,7 @@ class _MultiStart:
             sizes = sizes[self.task.free]
             x = self.stabilize(self.objective.point(K), sizes)
             if x is not None and self.task.norm != "none":
-                self.runs.append(_Contender(self.objective, x, sizes))
+                self.runs.append(Contender(self.objective, x, sizes))
                 self.advance(self.runs[-1], self.budget / 36)
             self.progress(f"start {count}: {len(self.runs)} stable, {min(self.spent, 1):.0%} of the effort")
             if self.task.norm == "none" and self.fastest[1] is not None:
@@ -103,9 +103,9 @@ class _MultiStart:
         same = sum(run.converged and run.value < self.objective.best + 1e-4 for run in self.runs)
         return len(self.runs) >= 12 and same >= max(6, 0.4 * len(self.runs))
 
-    def distinct(self) -> list[_Contender]:
+    def distinct(self) -> list[Contender]:
         """The runs from the best on, less those that are near a better one or on its level."""
-        kept: list[_Contender] = []
+        kept: list[Contender] = []
         for run in sorted(self.runs, key=lambda run: run.value):
             near = 0.15 * np.linalg.norm(run.x)
             if all(np.linalg.norm(run.x - k.x) > near and run.value > k.value + 1e-5 for k in kept):
@@ -129,14 +129,14 @@ class _MultiStart:
             )
             failures += 1
             if x is not None:
-                run = _Contender(self.objective, x, best.sizes)
+                run = Contender(self.objective, x, best.sizes)
                 self.advance(run, min(end - self.spent, 0.2) * self.budget)
                 if run.value < best.value - 1e-4:
                     self.advance(run, (end - self.spent) * self.budget)
                     best, failures = run, 0
         return best.converged
 
-    def advance(self, run: _Contender, work: float) -> None:
+    def advance(self, run: Contender, work: float) -> None:
         """Go on with a run. If its gains grew until rounding lowered the norm, lower their ceiling."""
         objective = self.objective
         x, trail, best = run.x, list(objective.trail), objective.best
@@ -188,22 +188,25 @@ class _MultiStart:
             self.fastest = (value, objective.gain(x))
         return x if value < min(-task.decay, -1e-10) else None
 
-    def starts(self, given: Iterable[Array]) -> Iterator[tuple[Array, Array]]:
+    def starts(self, given: Iterable[Array], only_random: bool) -> Iterator[tuple[Array, Array]]:
         """Gains and their usual sizes: those given, and then those of `starting_gains`."""
         for K in given:
             yield K, np.full(K.shape, 0.1)
-        for start in starting_gains(self.task, self.random):
+        for start in starting_gains(self.task, self.random, only_random):
             yield start
             self.objective.meter.eigenvalues(len(self.task.core.A), 25)
 
 
-def starting_gains(task: Task, random: np.random.Generator) -> Iterator[tuple[Array, Array]]:
+def starting_gains(
+    task: Task, random: np.random.Generator, only_random: bool = False
+) -> Iterator[tuple[Array, Array]]:
     """Gains and their usual sizes, without end: nearly zero, projected Riccati gains, and random ones."""
     core, ones = task.core, np.ones(task.free.shape)
-    yield 1e-3 * random.standard_normal(ones.shape), ones
+    if not only_random:
+        yield 1e-3 * random.standard_normal(ones.shape), ones
     low, high = np.log(rates(core)[[0, -1]])
     for k in itertools.count():
-        if k in _RICCATI and (F := _projected(core, _RICCATI[k], task.decay)) is not None:
+        if k in _RICCATI and not only_random and (F := _projected(core, _RICCATI[k], task.decay)) is not None:
             yield F, 0.3 * ones
         # Loops of every speed, from the slowest pole to well past the fastest, evenly spread.
         share = (0.75 + 0.618034 * k) % 1
@@ -232,17 +235,19 @@ def descend(
     seed: int = 0,
     effort: float = 1.0,
     progress: Callable[[str], None] = lambda _: None,
+    only_random: bool = False,
 ) -> Outcome:
     """Search a balanced task. It ends by counted work or by convergence, unless a time limit comes first.
 
     `starts` are tried first. `rescue` gives costly ones, and is called only if no other could be stabilized.
+    `only_random` leaves out the starts that are the same for every seed.
     """
     search = _MultiStart(task, seed, effort, progress, audit)
     status, deadline = "feasible", Deadline.current()
     try:
         with deadline.keep_best(), np.errstate(all="ignore"):
-            search.explore(search.starts(starts))
-            if search.fastest[1] is None:
+            search.explore(search.starts(starts, only_random))
+            if search.fastest[1] is None and not only_random:
                 search.objective.meter.work = 0.0
                 search.explore((K, np.ones(K.shape)) for K in rescue())
             if search.runs and search.race() and search.objective.trail:

@@ -139,6 +139,8 @@ class Task:
         A level that is enough. Without it the norm is minimized.
     uncertain : (int, int)
         How many leading entries of w and of z are joined by an uncertainty w = Δ z with ||Δ|| <= 1.
+    margin : float
+        A decay rate that the descent keeps in hand where the plant allows it, for the proof's sake.
     """
 
     plant: OpenLoop
@@ -149,6 +151,7 @@ class Task:
     gamma: float | None = None
     decay: float = 0.0
     uncertain: tuple[int, int] = (0, 0)
+    margin: float = 0.0
 
     @classmethod
     def of(cls, plant: OpenLoop, norm: Norm = "hinf", gamma: float | None = None, decay: float = 0.0) -> Task:

@@ -49,6 +49,7 @@ def search(
     seed: int = 0,
     effort: float = 1.0,
     progress: Progress = lambda _: None,
+    only_random: bool = False,
 ) -> Outcome:
     """Gains for a task. The solver and the time limit are those of the enclosing `lmi.using`.
 
@@ -58,6 +59,8 @@ def search(
         Gains that "auto" tries first.
     effort
         A factor on the work of "auto", and on the iteration counts of the others.
+    only_random
+        Whether "auto" leaves out the starts that are the same for every seed, as a repeated search should.
 
     Returns
     -------
@@ -83,7 +86,7 @@ def search(
     with Deadline.current().within(None).enforced():  # so that no earlier search's ending shows in this one
         if method == "auto":
             given = [K / balanced.gain for K in starts]
-            outcome = _by_descent(balanced.task, given, seed, effort, progress, audit)
+            outcome = _by_descent(balanced.task, given, seed, effort, progress, audit, only_random)
         else:
             outcome = _by_lmis(balanced.task, method, seed, effort, progress)
     outcome = balanced.restore(outcome)
@@ -112,7 +115,13 @@ def _reliable(task: Task, balanced: Balanced, K: Array, claimed: float | None = 
 
 
 def _by_descent(
-    task: Task, starts: list[Array], seed: int, effort: float, progress: Progress, audit: Audit
+    task: Task,
+    starts: list[Array],
+    seed: int,
+    effort: float,
+    progress: Progress,
+    audit: Audit,
+    only_random: bool,
 ) -> Outcome:
     if task.free.sum() == 1 and not task.core.direct:
         starts += [
@@ -122,7 +131,14 @@ def _by_descent(
         return _robust_descent(task, starts, seed, effort, progress)
     rescue = partial(_by_complementarity, task, effort, progress)
     return descend(
-        task, starts=starts, rescue=rescue, audit=audit, seed=seed, effort=effort, progress=progress
+        task,
+        starts=starts,
+        rescue=rescue,
+        audit=audit,
+        seed=seed,
+        effort=effort,
+        progress=progress,
+        only_random=only_random,
     )
 
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from lmi.bfgs import Function
 from lmi.deadline import Deadline
 from lmi.synthesis.feedback import Array, OpenLoop, Task
-from lmi.synthesis.gradients import H2, Hinf, Meter, PeakBound, abscissa
+from lmi.synthesis.gradients import H2, Hinf, Meter, PeakBound, Value, abscissa
 from lmi.synthesis.units import rates
 
 _NORMS: dict[str, type[Hinf] | type[H2]] = {"hinf": Hinf, "h2": H2, "peak": PeakBound}
@@ -28,7 +29,8 @@ class GainObjective:
         self.bounded = np.flatnonzero(np.isfinite(self.limit))
         real = -np.linalg.eigvals(task.plant.A).real
         # Many optima lie on the edge of stability. This much decay is kept in hand where the plant allows it.
-        self.least_decay = min(1e-5 * rates(task.core)[0], 0.5 * real[real > 1e-11].min(initial=np.inf))
+        wanted = max(1e-5 * rates(task.core)[0], task.margin)
+        self.least_decay = min(wanted, 0.5 * real[real > 1e-11].min(initial=np.inf))
         self.weight = 2.0  # of the penalty on too slow a decay
         self.trail: list[tuple[float, Array]] = []
         self.best, self.largest = math.inf, 1e8
@@ -82,13 +84,13 @@ class GainObjective:
     def norm(self) -> Function:
         """The log of the norm, plus penalties on slow decay and on huge gains. It records the best gains."""
         task, plant = self.task, self.task.plant
-        evaluate = _NORMS[task.norm](plant, self.meter)
+        evaluate = self._evaluator()
         wanted = max(1.0005 * task.decay, self.least_decay)
 
         def function(K: Array, ceiling: float) -> tuple[float, Array | None]:
             size = _USUAL_GAIN**2 + np.vdot(K, K)
             price = _GAIN_PRICE / 2 * math.log(size / _USUAL_GAIN**2)
-            norm, gradient, slowest, radius = evaluate(plant.close(K), math.exp(min(ceiling - price, 700)))
+            norm, gradient, slowest, radius = evaluate(K, math.exp(min(ceiling - price, 700)))
             if gradient is None or not slowest < -_RESOLUTION * radius:
                 return math.inf, None
             norm = max(norm, 1e-150)
@@ -99,7 +101,7 @@ class GainObjective:
                 left, right = (np.linalg.inv(M).T for M in _sensitivities(plant, K))
                 gradient += _GAIN_PRICE / size * left @ K @ right
             if slowest > -wanted:  # the slow pole may be a weight's, which does not count
-                slowest, slope = abscissa(task.core, task.core.close(K).A, self.meter)
+                slowest, slope = self._slowest_pole(K)
                 if not slowest < 0:
                     return math.inf, None
                 if slowest > -wanted:
@@ -110,6 +112,16 @@ class GainObjective:
             return value, gradient
 
         return self._in_x(plant, function)
+
+    def _evaluator(self) -> Callable[[Array, float], Value]:
+        """From a gain and a ceiling to the norm. It remembers its peaks, so each descent has its own."""
+        plant = self.task.plant
+        of_loop = _NORMS[self.task.norm](plant, self.meter)
+        return lambda K, ceiling: of_loop(plant.close(K), ceiling)
+
+    def _slowest_pole(self, K: Array) -> tuple[float, Array]:
+        """The largest real part of a pole that is not a weight's, and its gradient."""
+        return abscissa(self.task.core, self.task.core.close(K).A, self.meter)
 
     def _record(self, value: float, norm: float, K: Array) -> None:
         self.best = value

@@ -56,6 +56,7 @@ def balance(task: Task) -> Balanced:
         limit=task.limit / gain,
         gamma=None if task.gamma is None else task.gamma / level,
         decay=task.decay / rate,
+        margin=task.margin / rate,
     )
     return Balanced(scaled, gain, float(level), rate)
 

@@ -20,9 +20,8 @@ from ..files.lure import load_lure, load_lure_controller
 from ..options import TimeLike, parse_integer, parse_time, refusal
 from ..results import printable
 from .content import File, FileReader, detach, digest, label
-from .tasks import TASKS
+from .tasks import TASKS, TIME_LIMIT
 
-TIME_LIMIT = 300.0
 MOST_CASES = 100_000
 _LONGEST_LIMIT = 1e6  # seconds; a thread cannot wait for ever on every platform
 _EVERY_TASK = ("task", "solver", "time_limit", "specification")

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+TIME_LIMIT = 300.0  # seconds for a case, unless the study sets a limit
 _KEYWORD = inspect.Parameter.KEYWORD_ONLY
 
 

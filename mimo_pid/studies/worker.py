@@ -21,7 +21,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 from .. import __version__
 from ..errors import InputError
 from ..results import Status, jsonable
-from .tasks import TASKS
+from .tasks import TASKS, TIME_LIMIT
 
 if TYPE_CHECKING:
     from lmi.solving import Attempt
@@ -99,10 +99,15 @@ def _run(case: StudyCase) -> dict[str, Any]:
 
     task, options = TASKS[case.task], dict(case.options)
     options[task.subject] = options.pop("plant")
+    ceiling = None
     if "time_limit" in task.parameters:
-        options["time_limit"] = case.time_limit
+        # A task whose default is "auto" spends a limit that it is given. The default one is only a ceiling.
+        if task.parameters["time_limit"].default == "auto" and case.time_limit == TIME_LIMIT:
+            ceiling = case.time_limit
+        else:
+            options["time_limit"] = case.time_limit
     wall, cpu = time.perf_counter(), time.process_time()
-    with lmi.using(case.solver), lmi.recording() as solves:
+    with lmi.using(case.solver, time_limit=ceiling), lmi.recording() as solves:
         result = task.load()(**options)
     spent = {"seconds": time.perf_counter() - wall, "cpu_seconds": time.process_time() - cpu}
     saved = jsonable(result.to_dict())

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from ..common import Json, Out, PlantArgument, Report, Scaling, TimeLimit, answer, progress
+from ..common import Json, Out, PlantArgument, Report, Scaling, answer, progress
 
 
 def _option(metavar: str, text: str, panel: str | None = None) -> Any:
@@ -56,7 +56,14 @@ def command(
     solver: Annotated[str | None, _option("NAME", "The LMI solver.  [default: clarabel]", _SEARCH)] = None,
     seed: Annotated[str, _option("INTEGER", "Seed of the random starts.", _SEARCH)] = "0",
     effort: Annotated[str, _option("NUMBER", "A factor on the amount of search.", _SEARCH)] = "1",
-    time_limit: TimeLimit = 60.0,
+    time_limit: Annotated[
+        str,
+        _option(
+            "SECONDS",
+            "Stop then, with the best checked result so far. Time that is left goes to more starts; auto is "
+            "60 s without those.",
+        ),
+    ] = "auto",
     as_json: Json = False,
     out: Out = None,
     report: Report = None,

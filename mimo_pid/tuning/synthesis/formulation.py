@@ -18,7 +18,7 @@ from .options import SynthesisRequest
 MAX_STATES = 1100  # a plant of a thousand, with its weights
 LARGE = 60  # states, above which the search works on a reduced model
 _MAX_KEPT = 250  # states of that model, with the modes that cannot be dropped
-_SOLVES_FOR_A_ROUND = 90  # what one reduction and one check cost, in inverses of the plant's order
+_SOLVES_FOR_A_ROUND = 50  # what one reduction and one check cost, in inverses of the plant's order
 MAX_GAINS = 1000
 _CANCELLED_INTEGRATOR = (
     "The plant has a zero at the origin (its steady-state gain is singular), which cancels an integrator, so "

@@ -23,12 +23,16 @@ from .formulation import LARGE, Formulation, formulate, refuse_unsolvable
 from .large import ReducedSearch
 from .options import NORMS, SynthesisRequest
 from .remarks import remarks
+from .restarts import Restarts
 from .verification import Checked, check
 
 _CUT_SHORT = (Status.TIME_LIMIT, Status.INTERRUPTED)
 _SMALL = 20  # states up to which a certificate is cheap enough to try in any case
 _CHECK_GRACE = 1.5  # seconds past the limit for the proof, without which there is nothing to return
 _CERTIFICATE_SOLVES = 1500  # what the certificate's Riccati equation costs, in inverses of its order
+_SAME_LEVEL = 1e-3  # the relative difference up to which two searches have found the same optimum
+_AGREEING_SEARCHES = 4  # of a dozen starts or more each, after which the time left is not used
+_VANISHED = 1e-9  # a norm, in balanced units, that is zero but for rounding
 _BOUND_SOLVES = 600  # likewise the first pencils of the lower bound
 
 
@@ -41,7 +45,10 @@ class _CheckedGain:
 
 @dataclass
 class SynthesisJob:
-    """One request on one plant. `run` fills `history` and `warnings`."""
+    """One request on one plant. `run` fills `history` and `warnings`.
+
+    If `uses_time`, the user has set the deadline, and the time that a search leaves goes to more starts.
+    """
 
     plant: Plant
     channel: PerformanceChannel
@@ -51,6 +58,7 @@ class SynthesisJob:
     effort: float
     deadline: Deadline
     progress: Callable[[str], None]
+    uses_time: bool = False
     history: list[engine.Iteration] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -71,6 +79,8 @@ class SynthesisJob:
                 if best is None or (new and new.checked.level < best.checked.level):
                     status, best = ending, new
                 status = ending if ending in _CUT_SHORT else status
+        if self.uses_time and self.method == "auto" and status not in _CUT_SHORT:
+            status, best = self._restarted(best.formulation if best else formulation, share, status, best)
         bound = self._lower_bound(formulation, best) if lower_bound and status != Status.INTERRUPTED else None
         if best and (gamma is None or best.checked.level <= gamma):
             return self._success(status, best) | {"lower_bound": bound}
@@ -84,6 +94,12 @@ class SynthesisJob:
         if formulation.is_large:
             return self._by_reduced_models(formulation, stage, effort, start)
         outcome = self._search(formulation.task, stage, effort, start, self.seed)
+        self.history += outcome.history
+        return self._first_checked(formulation, outcome)
+
+    def _first_checked(
+        self, formulation: Formulation, outcome: engine.Outcome
+    ) -> tuple[Status, _CheckedGain | None]:
         status = Status(outcome.status)
         for rank, K in enumerate(outcome.gains):
             if rank > 3 and self.deadline.expired:
@@ -91,6 +107,37 @@ class SynthesisJob:
             if found := self._checked(formulation, K):
                 return Status.FEASIBLE if rank and status == Status.OPTIMAL else status, found
         return status if status in _CUT_SHORT else Status.NOT_FOUND, None
+
+    def _restarted(
+        self, formulation: Formulation, share: float, status: Status, best: _CheckedGain | None
+    ) -> tuple[Status, _CheckedGain | None]:
+        """Search again from other random starts, until the searches agree or the time is used."""
+        if formulation.is_large:  # its search has made them
+            return status, best
+        task, stage = formulation.task, self.deadline.within(share * self.deadline.remaining)
+        restarts = Restarts(_SAME_LEVEL, _AGREEING_SEARCHES)
+        # The searches are compared on their own model, and only a new record is worth the exact check.
+        restarts.improved_by(achieved(task, best.gain)[0] if best else math.inf)
+        seeds = np.random.default_rng(self.seed)
+        with stage.keep_best():
+            while not (restarts.settled or stage.expired or self._is_enough(best)):
+                outcome = self._search(task, stage, self.effort, None, int(seeds.integers(2**31)), True)
+                if restarts.improved_by(achieved(task, outcome.gains[0])[0] if outcome.gains else math.inf):
+                    ending, new = self._first_checked(formulation, outcome)
+                    if new and (best is None or new.checked.level < best.checked.level):
+                        status, best = ending, new
+                        self.history += outcome.history[-1:]
+                if outcome.status == "interrupted":
+                    raise KeyboardInterrupt
+        if stage.stopped == "interrupted":
+            return Status.INTERRUPTED, best
+        return Status.FEASIBLE if status == Status.TIME_LIMIT else status, best
+
+    def _is_enough(self, best: _CheckedGain | None) -> bool:
+        """Whether a lower level is not asked for, or cannot be told from this one."""
+        if best is None or self.asked.gamma is not None:
+            return best is not None and best.checked.level <= (self.asked.gamma or 0.0)
+        return best.checked.level <= _VANISHED * engine.balance(best.formulation.task).level
 
     def _by_reduced_models(
         self, formulation: Formulation, stage: Deadline, effort: float, start: Array | None
@@ -108,22 +155,42 @@ class SynthesisJob:
             found[:] = [min([*found, checked], key=lambda gain: gain.checked.level)]
             return checked.checked.level
 
-        status = ReducedSearch(formulation.task, search, level, self.progress).run(stage, start)
+        status = ReducedSearch(
+            formulation.task,
+            search,
+            level,
+            self.progress,
+            self.history,
+            by_descent=self.method == "auto",
+            uses_time=self.uses_time,
+            seed=self.seed,
+            effort=effort,
+        ).run(stage, start)
         return status, found[0] if found else None
 
     def _search(
-        self, task: engine.Task, deadline: Deadline, effort: float, start: Array | None, seed: int
+        self,
+        task: engine.Task,
+        deadline: Deadline,
+        effort: float,
+        start: Array | None,
+        seed: int,
+        only_random: bool = False,
     ) -> engine.Outcome:
         starts = [] if start is None else [start]
         try:
             with deadline.enforced():
-                outcome = engine.search(
-                    task, self.method, starts=starts, seed=seed, effort=effort, progress=self.progress
+                return engine.search(
+                    task,
+                    self.method,
+                    starts=starts,
+                    seed=seed,
+                    effort=effort,
+                    progress=self.progress,
+                    only_random=only_random,
                 )
         except engine.Unsuited as error:
             raise InputError(str(error)) from None
-        self.history += outcome.history
-        return outcome
 
     def _checked(self, formulation: Formulation, K: Array) -> _CheckedGain | None:
         deadline = Deadline(self.deadline.remaining + _CHECK_GRACE)

@@ -1,34 +1,55 @@
-"""The search on a plant with many states: on reduced models, with each result checked on the full one.
+"""The search on a plant with many states: on reduced models, with each result judged on the full one.
 
-The reduced model's order grows from 16 until the two norms agree. The time left goes to new starts, until
-several in a row end no better, and then to the best of them.
+A reduced model finds the region of a gain. If the full plant's norm agrees, that gain stands. If not, the
+descent goes on from it on the full plant's frequency response, and further starts are made there too. Where
+that response cannot serve (a decay rate, an uncertainty, the peak bound, or a method of LMIs) or has no
+stable start, the reduced model's order grows instead. The time left goes to new starts, and then to the best.
 """
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.linalg import matrix_balance
 
 from lmi import Deadline, OutOfTime
-from lmi.synthesis import Outcome, Task
+from lmi.synthesis import Iteration, Outcome, Task
+from lmi.synthesis.full_model import FullModel, has_response
+from lmi.synthesis.mixing import Mixing
 from lmi.synthesis.norms import achieved
+from lmi.synthesis.response import Unresolved
 from lmi.synthesis.truncation import reduced
+from lmi.synthesis.units import rates
 
 from ...models import Array
 from ...results import Status
+from .restarts import Restarts
 
 _FIRST_ORDER, _LAST_ORDER = 16, 120  # decaying states of a reduced model
+_LEAST_FRESH, _MOST_FRESH = 24, 54  # and of the first one for each later start
 _FAITHFUL = 3e-3  # by which the norm on the full model may differ from that on the reduced one
 _WORTH_A_ROUND, _WORTH_POLISHING = 2e-2, 1e-3  # the relative gain of a round that earns another
-_FRUITLESS = 8  # new starts in a row that end no better, after which more are not worth the time
-_EXPLORING = 0.7  # the share of the time in which new starts are made
+_WORTH_A_CHECK = 1e-4  # the relative gain over the best checked level
+_EXPLORING = 0.4  # the share of the time left that goes to new starts, before the best is polished
+_LAST_START = 0.8  # the share of the whole time after which no such turn begins
+_POLISHING_EFFORT = 10.0  # of the last descent, over that from a new start
+_DIRECT_STARTS = 3  # on the full plant, after each reduced model that misleads
+_MISLEADING = 0.1  # the relative error of a reduced model from which those starts are made
+_GOLDEN = 0.618034  # its multiples are evenly spread, modulo one
+_PROVABLE = 30.0  # the least decay rate over the rounding error of A, at which a Lyapunov proof holds
+_SLOWEST = 1e-4  # and relative to the plant's slowest pole
+_AFTER_A_FAILURE = 10.0  # the factor on that rate once a gain has failed the exact check
+_MOST_FAILURES = 3  # that raise it
 
 
 @dataclass
 class _Pursuit:
-    """The rounds from one start. The model is reduced `around` a gain, and `gain` is the best checked one."""
+    """The rounds from one start. The model is reduced `around` a gain, and `gain` is the best found."""
 
     around: Array | None
     fresh: bool = False  # whether the first search must not start from that gain
@@ -36,74 +57,214 @@ class _Pursuit:
     gain: Array | None = None
     level: float = math.inf
     converged: bool = False
+    misled: bool = False  # whether the reduced model's norm was far from the full one's
 
 
+@dataclass
 class ReducedSearch:
-    """`search` takes a task, a deadline, a start and a number for its seed. `check` gives a gain's level on
-    the full plant, infinite if it fails, and the caller keeps the best."""
+    """One search of a large task.
 
-    def __init__(
-        self,
-        task: Task,
-        search: Callable[[Task, Deadline, Array | None, int], Outcome],
-        check: Callable[[Array], float],
-        progress: Callable[[str], None],
-    ) -> None:
-        self.task, self.search, self.check, self.progress = task, search, check, progress
-        self.turns, self.overhead = itertools.count(), 0.0
+    Attributes
+    ----------
+    search : callable
+        Takes a reduced task, a deadline, a start and a number for its seed.
+    check : callable
+        Gives a gain's level by the exact check, infinite if it fails. The caller keeps the best.
+    by_descent : bool
+        Whether the method is the descent, which alone may go on with the full plant.
+    uses_time : bool
+        Whether new starts go on for longer, because the user has allowed the time.
+    """
+
+    task: Task
+    search: Callable[[Task, Deadline, Array | None, int], Outcome]
+    check: Callable[[Array], float]
+    progress: Callable[[str], None]
+    history: list[Iteration]
+    by_descent: bool
+    uses_time: bool
+    seed: int
+    effort: float
+    _best: _Pursuit = field(default_factory=lambda: _Pursuit(None))
+    _full: FullModel | None = None
+    _turns: Iterator[int] = field(default_factory=itertools.count)
+    _open_loop_models: dict[int, Task] = field(default_factory=dict)  # by order
+    _factorized: bool = False
+    _margin: float = 0.0  # the decay rate that is kept in hand
+    _failures: int = 0
+    _reducing: float = 0.0  # seconds that the last reduction took
+    _checking: float = 0.0  # likewise the last check
 
     def run(self, deadline: Deadline, start: Array | None) -> Status:
-        """Follow new starts for as long as they pay and time is left, and then polish the best."""
-        best, fruitless, late = _Pursuit(start), 0, deadline.within(_EXPLORING * deadline.remaining)
+        """In turn follow new starts and polish the best, for as long as that pays and time is left."""
+        restarts = Restarts(_FAITHFUL, 12) if self.uses_time else Restarts(_FAITHFUL, 3, fruitless=12)
+        pursuits, last = self._pursuits(start, deadline), deadline.within(_LAST_START * deadline.remaining)
         with deadline.keep_best(), deadline.enforced():
-            self._follow(best, _WORTH_A_ROUND, deadline)
-            while fruitless < _FRUITLESS and not late.expired and not self._enough(best):
-                # A model reduced around another gain has other units, so its random starts lie elsewhere.
-                other = _Pursuit(None if fruitless % 3 == 2 else best.gain, fresh=True)
-                self._follow(other, _WORTH_A_ROUND, deadline)
-                if other.level < (1 - _FAITHFUL) * best.level:
-                    fruitless = 0
-                else:  # one that ends on the same level counts double
-                    fruitless += 2 if other.level < (1 + _FAITHFUL) * best.level else 1
-                best = min(best, other, key=lambda pursuit: pursuit.level)
-            if best.gain is None:
-                return Status.TIME_LIMIT if late.expired else Status.NOT_FOUND
-            if not (best.converged or self._enough(best)):
-                best.around = best.gain
-                self._follow(best, _WORTH_POLISHING, deadline)
-        return Status(deadline.stopped or ("optimal" if best.converged else "feasible"))
+            while True:
+                late = deadline.within(_EXPLORING * deadline.remaining)
+                for pursuit in pursuits:
+                    self._offer(pursuit)
+                    restarts.improved_by(pursuit.level)
+                    if restarts.settled or late.expired or self._enough(self._best):
+                        break
+                is_open = self._best.gain is not None and not (
+                    self._best.converged or self._enough(self._best)
+                )
+                if is_open and self._offer(self._polished(self._best, deadline)):
+                    restarts.improved_by(self._best.level)
+                if restarts.settled or last.expired or self._enough(self._best):
+                    break
+        if self._best.gain is None:
+            return Status(deadline.stopped or ("not_found" if restarts.settled else "time_limit"))
+        if self._best.converged and deadline.stopped != "interrupted":
+            return Status.OPTIMAL
+        out_of_time = deadline.remaining < 2 * self._checking
+        return Status(deadline.stopped or ("time_limit" if out_of_time else "feasible"))
+
+    def _pursuits(self, start: Array | None, deadline: Deadline) -> Iterator[_Pursuit]:
+        """Searches from new starts, each followed to its end."""
+        pursuit = _Pursuit(start)
+        for count in itertools.count(1):
+            self._follow(pursuit, _WORTH_A_ROUND, deadline)
+            yield pursuit
+            if self._full and pursuit.misled:
+                for K in itertools.islice(self._full.starts(self.seed + count), _DIRECT_STARTS):
+                    direct = _Pursuit(None)
+                    self._descend(direct, K, self.effort, deadline)
+                    yield direct
+            # A model reduced around the best gain is faithful near it, and that of the open loop more widely.
+            order = min(3 * pursuit.order // 2, _MOST_FRESH) if pursuit.misled else pursuit.order
+            around = None if count % 3 == 0 else self._best.gain
+            pursuit = _Pursuit(around, fresh=True, order=max(order, _LEAST_FRESH))
+
+    def _polished(self, best: _Pursuit, deadline: Deadline) -> _Pursuit:
+        pursuit = _Pursuit(best.gain, order=best.order, gain=best.gain, level=best.level)
+        if self._full and best.gain is not None:
+            self._descend(pursuit, best.gain, _POLISHING_EFFORT * self.effort, deadline, share=1.0)
+        else:
+            self._follow(pursuit, _WORTH_POLISHING, deadline)
+        return pursuit
+
+    def _offer(self, pursuit: _Pursuit) -> bool:
+        """Make this the best, if it is lower and passes the exact check. True if it has become the best."""
+        best = self._best
+        if pursuit.gain is None or pursuit.level > (1 + _WORTH_A_CHECK) * best.level:
+            return False
+        if pursuit.level >= (1 - _WORTH_A_CHECK) * best.level:
+            best.converged = best.converged or pursuit.converged
+            return False
+        if self._full:  # without it, each level has come from the check already
+            pursuit.level = self._checked(pursuit.gain)
+            if pursuit.level == math.inf and self._failures < _MOST_FAILURES:
+                # The response has called it stable, so a pole is too near the axis for a proof.
+                self._margin, self._failures = _AFTER_A_FAILURE * self._margin, self._failures + 1
+                self._descend(pursuit, pursuit.gain, self.effort, Deadline.current())
+                return pursuit.level < math.inf and self._offer(pursuit)
+        if pursuit.level < best.level:
+            self._best = pursuit
+        return self._best is pursuit
+
+    def _checked(self, gain: Array) -> float:
+        clock = Deadline()
+        level = self.check(gain)
+        self._checking = clock.elapsed
+        return level
 
     def _enough(self, pursuit: _Pursuit) -> bool:
         return pursuit.level <= (self.task.gamma or 0.0)
 
+    def _spare(self, deadline: Deadline, share: float) -> Deadline:
+        """A share of the time that is left once a check is allowed for."""
+        return deadline.within(share * max(deadline.remaining - (self._checking or 2 * self._reducing), 0.0))
+
     def _follow(self, pursuit: _Pursuit, worthwhile: float, deadline: Deadline) -> None:
-        """Search and check in rounds. The order grows until the reduced model is faithful."""
+        """Search on reduced models of growing order, until one is faithful or the full plant takes over."""
         while not self._enough(pursuit):
-            if deadline.remaining < self.overhead:
-                raise OutOfTime
-            self.progress(f"reducing the model to {pursuit.order} states")
-            clock = Deadline()
-            task = reduced(self.task, pursuit.around, pursuit.order)
-            reducing = clock.elapsed
-            self.overhead = max(self.overhead, 3 * reducing)  # until a check has shown what it costs
-            left = deadline.within(max(deadline.remaining - (self.overhead - reducing), 0.0) / 2)
-            outcome = self.search(task, left, None if pursuit.fresh else pursuit.around, next(self.turns))
-            pursuit.fresh = False
-            if outcome.gains:
-                clock, before, gain = Deadline(), pursuit.level, outcome.gains[0]
-                level = self.check(gain)
-                self.overhead = reducing + clock.elapsed
-            if outcome.status == "interrupted":
-                raise KeyboardInterrupt
+            task = self._reduced(pursuit.around, pursuit.order, deadline)
+            self._margin = self._margin or _provable_decay(self.task, task)
+            task = replace(task, margin=self._margin)
+            outcome = self._search_reduced(task, pursuit, deadline)
             if not outcome.gains:
                 return
-            faithful = math.isclose(level, achieved(task, gain)[0], rel_tol=_FAITHFUL)
-            pursuit.around = gain
+            before, gain = pursuit.level, outcome.gains[0]
+            self._factorize(task)
+            level = self._full.level(gain) if self._full else self._checked(gain)
+            claimed = achieved(task, gain)[0]
+            faithful = math.isclose(level, claimed, rel_tol=_FAITHFUL)
+            pursuit.misled = not math.isclose(level, claimed, rel_tol=_MISLEADING)
+            pursuit.around, pursuit.fresh = gain, False
             if level < before:
                 pursuit.gain, pursuit.level = gain, level
             pursuit.converged = faithful and outcome.status == "optimal"
+            if pursuit.converged or (self._full and self._descend(pursuit, gain, self.effort, deadline)):
+                return
             slow = level > (1 - worthwhile) * before or level == math.inf
-            if pursuit.converged or (slow and (faithful or pursuit.order == _LAST_ORDER)):
+            if slow and (faithful or pursuit.order == _LAST_ORDER):
                 return
             if slow:
                 pursuit.order = min(3 * pursuit.order // 2, _LAST_ORDER)
+
+    def _search_reduced(self, task: Task, pursuit: _Pursuit, deadline: Deadline) -> Outcome:
+        """Each turn mixes the signals for another speed, so that its random starts lie elsewhere."""
+        turn = next(self._turns)
+        mixing = (
+            Mixing.of(task, turn * _GOLDEN % 1) if self.by_descent else Mixing(*map(np.eye, task.free.shape))
+        )
+        start = None if pursuit.fresh or pursuit.around is None else mixing.mixed(pursuit.around)
+        outcome = self.search(mixing.task(task), self._spare(deadline, 0.5), start, turn)
+        outcome = replace(outcome, gains=tuple(map(mixing.restored, outcome.gains)))
+        self.history += outcome.history
+        if outcome.status == "interrupted":
+            if outcome.gains and self._best.gain is None:
+                self.check(outcome.gains[0])
+            raise KeyboardInterrupt
+        return outcome
+
+    def _reduced(self, around: Array | None, order: int, deadline: Deadline) -> Task:
+        if around is None and order in self._open_loop_models:
+            return self._open_loop_models[order]
+        if deadline.remaining < self._reducing + (self._checking or 2 * self._reducing):
+            raise OutOfTime
+        self.progress(f"reducing the model to {order} states")
+        clock = Deadline()
+        task = reduced(self.task, around, order)
+        self._reducing = clock.elapsed
+        if around is None:
+            self._open_loop_models[order] = task
+        return task
+
+    def _factorize(self, small: Task) -> None:
+        """Prepare the full plant's response, once."""
+        if self.by_descent and not self._factorized and has_response(self.task):
+            self.progress("factorizing the full model")
+            with suppress(Unresolved):
+                self._full = FullModel(self.task, small)
+        self._factorized = True
+
+    def _descend(
+        self, pursuit: _Pursuit, K: Array, effort: float, deadline: Deadline, share: float = 0.5
+    ) -> bool:
+        """Descend on the full plant from K, or from a stable gain short of it. False if there is none."""
+        assert self._full
+        if (start := self._full.stable_toward(K, self._best.gain)) is None:
+            return False
+        self.progress("descending on the full model")
+        self._full.keep_in_hand(self._margin)
+        with self._spare(deadline, share).enforced():
+            outcome = self._full.descend(start, effort)
+        self.history += outcome.history
+        if outcome.gains and (level := outcome.history[-1].value) <= (1 + _WORTH_A_CHECK) * pursuit.level:
+            pursuit.gain, pursuit.level = outcome.gains[0], level
+            pursuit.converged = outcome.status == "optimal"
+        if outcome.status == "interrupted":
+            self._offer(pursuit)
+            raise KeyboardInterrupt
+        return True
+
+
+def _provable_decay(task: Task, small: Task) -> float:
+    """Many optima have a pole at the axis, such as an idle integrator. A proof needs this much decay."""
+    with np.errstate(invalid="ignore"):  # SciPy casts the scales to integers that it does not use
+        A = matrix_balance(task.core.A, permute=False)[0]
+    rounding = len(A) * np.finfo(float).eps * np.linalg.norm(A, 1)
+    return float(max(_PROVABLE * rounding, _SLOWEST * rates(small.core)[0]))

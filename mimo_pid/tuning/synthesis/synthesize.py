@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
@@ -31,6 +32,8 @@ from .job import SynthesisJob
 from .options import pick_method, request
 from .result import Synthesis
 
+_DEFAULT_SECONDS = 60.0
+
 
 def synthesize(
     plant: PlantLike,
@@ -53,7 +56,7 @@ def synthesize(
     solver: str | None = None,
     seed: int | str = 0,
     effort: NumberLike = 1.0,
-    time_limit: TimeLike | None = 60.0,
+    time_limit: TimeLike | None = "auto",
     progress: Callable[[str], None] | None = None,
     pairing: PairingLike | None = None,
     norm_bounded_uncertainty: PathLike | Mapping[str, MatrixLike] | None = None,
@@ -98,7 +101,10 @@ def synthesize(
     seed, effort
         The seed of the random starts, and a factor on the amount of search.
     time_limit
-        Seconds after which the best checked controller so far is returned, as it is on Ctrl-C.
+        Seconds after which the best checked controller so far is returned, as it is on Ctrl-C. If the
+        method "auto" ends before a limit that is given, it searches again from new starts, until those agree
+        or the time is used. "auto" is a limit without such repeats: 60 s, or that of an enclosing
+        `lmi.using`. None is no limit.
     progress
         Called with a line of text as the search advances.
 
@@ -133,7 +139,7 @@ def synthesize(
     """
     model, scaling = load_plant(plant), choice("scaling", scaling, ("auto", "none"))
     model.require_continuous()
-    deadline = start_deadline(time_limit)
+    deadline, uses_time = _deadline(time_limit)
     if is_element_uncertainty(uncertainty):
         raise InputError(
             f"Widths of the elements are for {verb('design')} and {verb('analyze')}. Here, give "
@@ -168,7 +174,7 @@ def synthesize(
             raise InputError("There is a lower bound only for the norms hinf and h2. Choose one, or drop it.")
         channel = choose_channel(model, asked, speed, {"ws": ws, "wu": wu, "wt": wt}, scaling, uncertainty)
         job = SynthesisJob(
-            model, channel, asked, method, seed, effort, deadline, progress or (lambda _: None)
+            model, channel, asked, method, seed, effort, deadline, progress or (lambda _: None), uses_time
         )
         found = job.run(lower_bound)
     solves: dict[str, dict[str, int]] = {}
@@ -185,3 +191,12 @@ def synthesize(
         channel=channel,
         plant=model,
     )
+
+
+def _deadline(time_limit: TimeLike | None) -> tuple[lmi.Deadline, bool]:
+    """When the search must end, and whether the time until then is there to be used."""
+    if isinstance(time_limit, str) and time_limit.strip().casefold() == "auto":
+        enclosing = lmi.Deadline.current().remaining
+        return lmi.Deadline(enclosing if enclosing < math.inf else _DEFAULT_SECONDS), False
+    deadline = start_deadline(time_limit)
+    return deadline, deadline.remaining < math.inf

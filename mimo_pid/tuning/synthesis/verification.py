@@ -11,6 +11,7 @@ from lmi import Deadline
 from lmi.synthesis import ClosedLoop, closed_loop_norm
 from lmi.synthesis.norms import robust_level
 from margins import check_stability, peak_gain
+from margins.stability import lyapunov_inertia
 
 from ...errors import InputError
 from ...models import PID, Array, Plant, System, append, hstack, loop_gain, loop_stability
@@ -18,6 +19,7 @@ from .channel import PerformanceChannel
 from .options import SynthesisRequest
 
 _FINE_PADE = 10
+_MOST_WALKED = 200  # states for which the proof along the frequency axis takes only seconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +41,7 @@ def check(
     plant: Plant, channel: PerformanceChannel, asked: SynthesisRequest, K: PID, deadline: Deadline
 ) -> Checked | None:
     """None unless the loop is proved stable, with the decay rate asked for and a finite norm."""
-    if loop_stability(plant, K, deadline).stable is not True:
+    if _lacks_a_quick_proof(plant, K) or loop_stability(plant, K, deadline).stable is not True:
         return None
     try:
         if (
@@ -62,6 +64,17 @@ def check(
         return None
     checked = Checked(K, norm, robust_level(_matrices(whole), (dw, dz))[0] if dw else None, loop)
     return checked if np.isfinite(checked.level) else None
+
+
+def _lacks_a_quick_proof(plant: Plant, K: PID) -> bool:
+    """Without a Lyapunov matrix a large loop's proof takes minutes, so another gain is the quicker way."""
+    if plant.elements or len(plant.delays) or len(plant.model.A) <= _MOST_WALKED:
+        return False
+    try:
+        proof = lyapunov_inertia(feedback_loop(plant, K).A)
+    except InputError:
+        return True
+    return proof is None or proof[0] > 0
 
 
 def feedback_loop(plant: Plant, K: PID) -> System:
