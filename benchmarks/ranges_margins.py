@@ -4,10 +4,15 @@ from __future__ import annotations
 
 import sys
 from typing import TYPE_CHECKING, Any
+from unittest import mock
 
 import numpy as np
 
+import lmi
 from benchmarks.measure import in_subprocess, table, timed
+from margins.by_lmi import DelayProver, PolytopeProver
+from margins.reach import Reach
+from margins.system import Array
 from mimo_pid import PID, load_controller, load_plant
 from mimo_pid.analysis import loop_margins, stabilizing_ranges
 
@@ -15,12 +20,11 @@ if TYPE_CHECKING:
     import cvxpy as cp
 
 BOOK = "wang_example_3_6"
+TURNS = 2
 
 
 def range_problem() -> cp.Problem:
     """A feasible polytope LMI of 16 vertices, for the four PI gains of Wang et al., Example 3.6.1."""
-    from margins.by_lmi import PolytopeProver
-
     family = stabilizing_ranges(BOOK, f"{BOOK}:PI", limit=100).family
     assert family is not None
     prover = PolytopeProver(family)
@@ -30,8 +34,6 @@ def range_problem() -> cp.Problem:
 
 def delay_margin_problem() -> cp.Problem:
     """A feasible delay-dependent LMI: two delays of up to 0.19 in Wang et al., Example 4.1."""
-    from margins.by_lmi import DelayProver
-
     prover = DelayProver(load_plant("wang_example_4_3").system)
     prover.place(np.zeros(2), np.full(2, 0.19))
     return prover.problem
@@ -43,11 +45,50 @@ def with_derivative(plant: str, tf: float) -> PID:
     return PID(K.kp, K.ki, 0.5 * K.kp, tf)
 
 
+class PlainProver(PolytopeProver):
+    """The baseline: each size by bisection on the whole LMI, and each face pushed by 2 % with another."""
+
+    def __init__(self, family, relaxation, deadline):
+        super().__init__(family, relaxation, deadline)
+        self.push, self.patience = 0.02, 2 * len(family)
+        self.tolerance = 1e-4 if len(family) <= 2 else 2e-3
+
+    def reach(self, path, limit, start):
+        ends = np.log([start or 1e-3 * min(limit, 1.0), limit])
+        with lmi.using(fallback=False):
+            found = lmi.bisect(
+                self.problem, lambda x: self.place(*path(np.exp(x))), *ends, rtol=0.0, atol=self.tolerance
+            )
+        return Reach(max(min(np.exp(found.best.point), limit), start) if found.best else start)
+
+    def holds(self, path, limit, start):
+        self.place(*path(limit))
+        return lmi.solve(self.problem, fallback=False).ok
+
+    def crossing(self, path, limit, start, near):
+        return None
+
+
 def ranges(plant: str, controller: Any, **options: Any) -> tuple[float, str, list[float]]:
-    if options.get("method") == "lmi":
-        import cvxpy  # noqa: F401  (its import is not timed)
     run = timed(stabilizing_ranges, plant, controller, time_limit=None, **options)
     return run.cpu_seconds, run.value.status, [x.high - x.low for x in run.value.ranges]
+
+
+def expansion(plant: str, terms: str) -> list[object]:
+    """One row of the comparison. The three take turns, so that a change of the machine's load hits all."""
+    import cvxpy  # noqa: F401  (its import is not timed)
+
+    def run(method: str, prover: type = PolytopeProver) -> tuple[float, int, Array]:
+        with mock.patch("margins.by_lmi.PolytopeProver", prover), lmi.recording() as solves:
+            seconds, _, widths = ranges(plant, f"{plant}:{terms}", limit=100, method=method)
+        return seconds, len(solves), np.array(widths)
+
+    turns = [(run("lmi", PlainProver), run("lmi"), run("exact")) for _ in range(TURNS)]
+    slow, quick, exact = (min(seconds for seconds, _, _ in runs) for runs in zip(*turns, strict=True))
+    (_, many, narrow), (_, few, wide), (_, _, widest) = turns[0]
+    volumes = [float(np.prod(widths / narrow)) for widths in (wide, widest)]
+    by_lmi = [slow, many, quick, few, slow / quick, volumes[0], float((wide / narrow).min())]
+    return [f"`{plant}:{terms}`", len(wide), *by_lmi, exact, volumes[1]]
 
 
 def margins(plant: str) -> tuple[float, float]:
@@ -57,12 +98,8 @@ def margins(plant: str) -> tuple[float, float]:
 
 
 def main() -> None:
-    book = {x: in_subprocess(ranges, BOOK, f"{BOOK}:PI", limit=100, method=x) for x in ("lmi", "exact")}
-    slow, _, narrow = book["lmi"].value
-    methods = [
-        [f"`{x}`", run.value[0], slow / run.value[0], np.prod(run.value[2]) / np.prod(narrow), run.peak_mb]
-        for x, run in book.items()
-    ]
+    examples = [*((BOOK, terms) for terms in ("P", "PI", "PD", "PID")), ("wang_example_3_7", "PI")]
+    methods = [expansion(*example) for example in examples]
     boxes, loops = [], []
     for plant, tf in (("wood_berry", 0.1), ("wood_berry", 0.0), ("ogunnaike_ray", 0.1)):
         print(plant, file=sys.stderr)
@@ -76,10 +113,17 @@ def main() -> None:
         )
     print(
         "## Stabilizing ranges and margins",
-        "Each row is one run in a fresh process; "
-        "CPU time leaves out imports, and memory includes them. First the four PI gains of Wang et al., "
-        "Example 3.6.1, with `--limit 100`:",
-        table(["Method", "CPU s", "Speed-up", "Volume of the box, over `lmi`", "Peak MB"], methods),
+        f"First the examples of Wang et al., chapter 3, with `--limit 100`. Times are the least of {TURNS} "
+        "runs, in CPU seconds without imports. The plain expansion bisects on the whole LMI and then pushes "
+        "each face by 2 %. Volumes and widths are relative to its box.",
+        table(
+            [
+                *("Example", "Gains", "Plain, s", "Solves", "`lmi`, s", "Solves", "Speed-up", "Volume"),
+                *("Least width", "`exact`, s", "Volume"),
+            ],
+            methods,
+        ),
+        "Each further row is one run in a fresh process, whose memory includes the imports. "
         "Ranges with exact dead time, around the BLT controller with Td = 0.5 added:",
         table(["Plant", "Gains", "tf", "Status", "CPU s", "Peak MB"], boxes),
         "All margins of the BLT controller. The gap is the widest between the bounds of a common margin:",

@@ -42,11 +42,13 @@ class ExactProver:
 
     push = 0.05
 
-    def __init__(self, family: LoopFamily, deadline: Deadline | None = None) -> None:
+    def __init__(
+        self, family: LoopFamily, deadline: Deadline | None = None, tolerance: float | None = None
+    ) -> None:
         self.family, self.deadline = family, Deadline.of(deadline)
         cornered = len(family) <= MAX_CORNERED
         self.patience = 2
-        self._tolerance = {1: 1e-6, 2: 1e-5}.get(len(family), 1e-4)
+        self._tolerance = tolerance or {1: 1e-6, 2: 1e-5}.get(len(family), 1e-4)
         self._effort = min(200_000, 2**26 // 2 ** len(family)) if cornered else 20_000
 
     def reach(self, path: Path, limit: float, start: float) -> Reach:

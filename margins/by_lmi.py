@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from lmi import Deadline
 from lmi.delays import delay_problem, delay_size, squared_gaps
 from lmi.lyapunov import gramian
 from lmi.polytope import RELAXATIONS, polytope_problem, polytope_size
+from lmi.polytope_proofs import PolytopeProofs
 
 from .balancing import balance
 from .boxes import ExactProver
@@ -29,9 +31,18 @@ if TYPE_CHECKING:
 _QUICK = 8e5  # rows times unknowns, as a measure of the solver's work: a search takes a hundred solves
 _FITS = 7e8  # which leaves room for the interpreter and CVXPY within 1 GB
 _MAX_REDUCED = 400  # states before the reduction, which cannot be interrupted
-_WITH_SHORTCUT = ("extended", "coupled", "vertex")  # a solution of the small LMI "common" solves these too
 _GALLOP = 0.08  # the first step beyond a box, as a share of its size
 _QUICK_SOLVE = {"CLARABEL": {"iterative_refinement_enable": False, "chordal_decomposition_enable": False}}
+_ROUGH_SOLVE = {
+    "CLARABEL": _QUICK_SOLVE["CLARABEL"]
+    | {
+        "tol_gap_abs": 1e9,
+        "tol_feas": 1e-6,
+        "tol_ktratio": 1e-2,
+        "tol_infeas_abs": 1e-6,
+        "tol_infeas_rel": 1e-6,
+    }
+}
 _EXACT = "Use the method 'exact', which needs no LMI."
 
 
@@ -101,6 +112,16 @@ def _bisect(
     return limit if search.best.point == ends[1] else math.exp(search.best.point)
 
 
+def _has_unstable(vertices: Array, states: int) -> bool:
+    """Whether a vertex is itself unstable, which is far quicker to see than that an LMI is infeasible."""
+    x, y = slice(states), slice(states, None)
+    try:
+        A = vertices[:, x, x] - vertices[:, x, y] @ np.linalg.solve(vertices[:, y, y], vertices[:, y, x])
+        return bool(np.linalg.eigvals(A).real.max() >= 0)
+    except np.linalg.LinAlgError:  # its loop is not well posed
+        return True
+
+
 class PolytopeProver:
     """Proofs by the polytope LMIs. `problem` is built once, and `place` moves its vertices to a box.
 
@@ -143,35 +164,48 @@ class PolytopeProver:
             relaxation = next(quick, choices[-1])
         lmi.require_fit(*polytope_size(count, order, relaxation), _EXACT, _FITS)
 
-        import cvxpy as cp
-
-        self._vertices = [cp.Parameter((order, order)) for _ in range(count)]
         # How near a box should come to the true boundary, and to the limit of the LMI if that is nearer.
         # With many vertices a solve is dear, so the search is coarse, and long pushes make up for it.
         self._coarse = count > 4
-        self._rtol, self._gap = (2e-3, 0.15) if self._coarse else (2e-5, 1e-4)
+        self._rtol, self._gap = (2e-3, 0.1) if self._coarse else (2e-5, 1e-4)
         self.push, self.patience = (0.3, 1) if self._coarse else (0.02, 2 * len(family))
         self._fell_short = self._pieced = False
-        self.relaxation, self.problem = relaxation, polytope_problem(self._vertices, loop.order, relaxation)
-        self._guide, self._shortcut = ExactProver(family, self.deadline), None
-        if relaxation in _WITH_SHORTCUT:
-            self._shortcut = polytope_problem(self._vertices, loop.order, "common")
+        self.relaxation, self._shape = relaxation, (count, order, order)
+        self._guide = ExactProver(family, self.deadline, self._rtol / 2 if self._coarse else None)
+        self._proofs = PolytopeProofs(loop.order, order, self._solve)
+        if relaxation == "extended" and self._direct:
+            self.problem  # noqa: B018  (which refuses it)
+
+    @cached_property
+    def problem(self) -> cp.Problem:
+        """The LMI, for the box of the last call of `place`."""
+        return polytope_problem(self._parameters, self._loop.order, self.relaxation)
+
+    @cached_property
+    def _parameters(self) -> list[cp.Parameter]:
+        import cvxpy as cp
+
+        return [cp.Parameter(self._shape[1:]) for _ in range(self._shape[0])]
 
     def place(self, low: Array, high: Array) -> None:
-        """Put the vertices at the corners of this box of changes in the gains."""
+        """Put the vertices of `problem` at the corners of this box of changes in the gains."""
+        for parameter, vertex in zip(self._parameters, self._vertices(low, high), strict=True):
+            parameter.value = vertex
+
+    def _vertices(self, low: Array, high: Array) -> Array:
         A, B, C, D = self._loop.W, self._loop.B, self._loop.C, self._loop.D
-        for vertex, corner in zip(
-            self._vertices, itertools.product(*zip(low, high, strict=True)), strict=True
-        ):
-            K = np.tensordot(corner, self._N, 1)
-            vertex.value = (
-                np.block([[A, -B @ K], [C, -np.eye(len(C)) - D @ K]]) if self._direct else A - B @ K @ C
-            )
+        K = np.tensordot(list(itertools.product(*zip(low, high, strict=True))), self._N, 1)
+        if not self._direct:
+            return np.asarray(A - B @ K @ C)
+        fixed = np.block([[A, 0 * C.T], [C, -np.eye(len(C))]])
+        return np.asarray(fixed - np.vstack([B, D]) @ K @ np.eye(len(C), len(fixed), len(A)))
 
     def reach(self, path: Path, limit: float, start: float) -> Reach:
+        if self._pieced and self._coarse:  # no one LMI covers the slabs
+            return Reach(start)
         true = self._guide.reach(path, limit, start)
         top = limit if true.size >= limit else min(true.size, true.upper * (1 - self._rtol / 2))
-        if top <= start * (1 + self._rtol) or (self._pieced and self._coarse):  # no one LMI covers the slabs
+        if top <= start * (1 + self._rtol):
             return Reach(start, true.crossing)
         # Once the LMI has fallen short of the boundary, the next limit is likely to be near the last.
         trial = min(top, start * (1 + _GALLOP)) if self._fell_short else top
@@ -184,8 +218,10 @@ class PolytopeProver:
             step *= 3
             if bad == math.inf:
                 trial = min(top, good * (1 + step))
+            elif bad / (1 + step) > math.sqrt(good * bad):  # the LMI's limit is seldom far inside
+                trial = bad / (1 + step)
             else:
-                trial = math.sqrt(good * bad) if good else bad / 4
+                trial = math.sqrt(good * bad)
         return Reach(good, true.crossing)
 
     def whole(self, path: Path) -> Reach:
@@ -195,7 +231,7 @@ class PolytopeProver:
         """One face moves, so only the slab that it adds needs a certificate."""
         (old_low, old_high), (low, high) = path(start), path(limit)
         slab = np.where(high > old_high, old_high, low), np.where(low < old_low, old_low, high)
-        proved = self._guide.holds(path, limit, start) and self._proves(*slab)
+        proved = self._proves(*slab)
         self._pieced |= proved
         return proved
 
@@ -203,12 +239,26 @@ class PolytopeProver:
         return self._guide.crossing(path, limit, start, near)
 
     def _proves(self, low: Array, high: Array) -> bool:
+        vertices = self._vertices(low, high)
+        if _has_unstable(vertices, self._loop.order):
+            return False
+        if self.relaxation == "quadratic":
+            return self._proofs.quadratic(vertices)
+        # A solution of the small LMI "common" solves the larger ones too.
+        if self._proofs.common(vertices):
+            return True
+        if self.relaxation == "common":
+            return False
         self.place(low, high)
-        problems = [self.problem] if self._shortcut is None else [self._shortcut, self.problem]
-        return any(
-            lmi.solve(x, fallback=False, time_limit=self.deadline.remaining, options=_QUICK_SOLVE).ok
-            for x in problems
-        )
+        return self._solve(self.problem).ok
+
+    def _solve(self, problem: cp.Problem) -> lmi.Solution:
+        """Any point that passes the recheck is a proof, so the solver first stops at a rough one."""
+        for options in (_ROUGH_SOLVE, _QUICK_SOLVE):
+            solution = lmi.solve(problem, fallback=False, time_limit=self.deadline.remaining, options=options)
+            if solution.ok or solution.attempts[0].claim != "optimal":
+                break
+        return solution
 
 
 @dataclass(frozen=True, eq=False)

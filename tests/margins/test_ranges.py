@@ -8,6 +8,7 @@ import pytest
 
 import lmi
 from lmi.polytope import RELAXATIONS, polytope_problem
+from lmi.polytope_proofs import PolytopeProofs
 from mimo_pid import PID, InputError, load_controller, load_plant
 from mimo_pid.analysis import loop_stability, stabilizing_ranges
 from tests.oracles import pade_poles
@@ -175,6 +176,22 @@ def test_each_lmi_sees_the_unstable_middle_of_a_polytope_with_stable_vertices(re
         return lmi.solve(polytope_problem([A, A.T], 2, relaxation), fallback=False).ok
 
     assert holds(1.9) and not holds(2.1)
+
+
+@pytest.mark.parametrize("relaxation", ["common", "quadratic"])
+@pytest.mark.parametrize("states", [3, 2])
+def test_the_quick_proofs_agree_with_the_lmis_as_stated(relaxation, states):
+    def solve(problem):
+        return lmi.solve(problem, fallback=False)
+
+    random = np.random.default_rng(states)
+    spread, proofs = random.normal(size=(10, 3, 3)), PolytopeProofs(states, 3, solve)
+    polytopes = [
+        np.triu(np.ones((3, 3))) - 2 * np.eye(3) + size * spread for size in (0.1, 0.6, 0.2, 0.3, 0.15)
+    ]
+    stated = [solve(polytope_problem(list(vertices), states, relaxation)).ok for vertices in polytopes]
+    assert [getattr(proofs, relaxation)(vertices) for vertices in polytopes] == stated
+    assert any(stated) and not all(stated)
 
 
 def test_the_lmis_stop_where_an_ideal_derivative_is_not_well_posed():

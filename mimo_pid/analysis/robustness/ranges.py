@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
 from lmi import Deadline
 from lmi.polytope import RELAXATIONS
-from margins.boxes import Box, ExactProver, grow_box, scaled_path
+from margins.boxes import Box, ExactProver, grow_box
 from margins.effort import MAX_ORDER, affordable
 from margins.family import MAX_CORNERED, LoopFamily
-from margins.reach import reach
-from margins.statespace import Realization
 from margins.sweep import Sweep
 
 from ...errors import InputError, choice, located
@@ -27,7 +24,6 @@ from ...options import (
     PairingLike,
     StructureLike,
     TimeLike,
-    parse_interval,
     parse_positive,
     parse_structure,
     start_deadline,
@@ -35,15 +31,14 @@ from ...options import (
 from ...results import Status
 from ..derivative import filter_warnings
 from ..interaction.best import best_pairing
-from .named_gains import TERMS, Gain, StaticForm, gains_of, label, select, static_form, value_of
+from .named_gains import Gain, StaticForm, gains_of, select, static_form, value_of
+from .nominal_only import uncertainty_warnings
+from .range_options import Names, Span, extents, fixed_spans, moved_inside, tied_groups
+from .ranges_by_lmi import box_by_lmi
 from .ranges_result import Face, GainRange, Ranges
-from .shared import GRACE, PADE_ORDER, lmi_refusals
+from .shared import GRACE, lmi_refusals
 from .start import stabilizing_start
 
-Names = str | Sequence[str]
-Span = tuple[float, float] | None
-
-_FAR = 20  # without a limit, a gain stops at this many times its size
 _SOLVES_FOR_A_BOX = 100  # inverses of the loop's order, for the first cover of the frequency axis
 _REASONS = {
     "optimal": "no range can be wider unless another is narrower",
@@ -144,12 +139,12 @@ def stabilizing_ranges(
         raise InputError(
             "Every gain of the controller is zero. Give a value to each that should get a range."
         )
-    groups, spans = _groups(G, K, tie), _spans(G, K, fixed)
+    groups, spans = tied_groups(G, K, tie), fixed_spans(G, K, fixed)
     with located("order"):
         ranked = select(order, G, K) if len(order) else []
     with located("plot"):
         select(plot or "all", G, K)
-    K = _inside(G, K, groups, spans, limit)
+    K = moved_inside(G, K, groups, spans, limit)
     verdict = loop_stability(G, K, deadline.extended(GRACE))
     result = Ranges(
         Status.of_verdict(verdict.stable), verdict.stable, verdict.reason, method, G, K, shown=plot
@@ -194,14 +189,14 @@ def _with_ranges(
         raise InputError("Every gain is fixed, so there is no range to find. Leave one free.")
     sweep = Sweep(form.system, form.gain, deadline.extended(GRACE))
     family = LoopFamily(sweep, np.array([_direction(form, K, group) for group in moving]))
-    held, caps = _extents(K, moving, spans, limit, family.radii)
+    held, caps = extents(K, moving, spans, limit, family.radii)
     rates = np.minimum(family.radii, np.maximum(caps.max(axis=0), 1e-300))
     turns = list(dict.fromkeys(k for gain in ranked for k, group in enumerate(moving) if gain in group))
     if result.method == "exact":
         box, used = grow_box(ExactProver(family, deadline), held, caps, rates, turns, deadline), None
     else:
         with lmi_refusals():
-            box, used = _by_lmi(form, family, relaxation, held, caps, rates, turns, deadline)
+            box, used = box_by_lmi(form, family, relaxation, held, caps, rates, turns, deadline)
     if (box.distance < held).any():
         cause = "is not stable throughout" if box.status == "infeasible" else "was not proved stable in"
         return dataclasses.replace(
@@ -210,6 +205,7 @@ def _with_ranges(
 
     sweep.deadline = Deadline()  # the charts cut its intervals later
     warnings = filter_warnings(result.plant, K, min(deadline.remaining + GRACE / 4, 5.0))
+    warnings += uncertainty_warnings(result.plant, K, deadline.extended(GRACE / 4))
     if singular:
         warnings.append("ki is singular, so any change in it would add an integrator. Its entries are fixed.")
     if len(moving) > MAX_CORNERED:
@@ -251,136 +247,12 @@ def _start(
     return None
 
 
-def _groups(G: Plant, K: PID, tie: Names) -> list[list[Gain]]:
-    """Each gain in one group, in the order of `gains_of`."""
-    groups = [{gain} for gain in gains_of(K)]
-    for names in [tie] if isinstance(tie, str) else tie:
-        with located("tie"):
-            tied = set(select(names, G, K))
-        groups = [x for x in groups if not x & tied] + [set().union(*(x for x in groups if x & tied))]
-    place = gains_of(K).index
-    return sorted((sorted(group, key=place) for group in groups), key=lambda group: place(group[0]))
-
-
-def _spans(G: Plant, K: PID, fixed: Names | Mapping[str, IntervalLike | None]) -> dict[Gain, Span]:
-    """For each fixed gain its range, or None if it keeps its value."""
-    if isinstance(fixed, Mapping):
-        named = dict(fixed)
-    else:
-        named = dict(map(_name_and_range, [fixed] if isinstance(fixed, str) else fixed))
-    spans: dict[Gain, Span] = {}
-    for name, given in named.items():
-        span = None if given is None else parse_interval("fixed", given)
-        with located("fixed"):
-            spans |= dict.fromkeys(select(name, G, K), span)
-    return spans
-
-
-def _name_and_range(text: str) -> tuple[str, IntervalLike | None]:
-    """The two sides of "kp[0,0]=-1.5:1.2". A signal's name may hold an equals sign too."""
-    names, equals, span = str(text).rpartition("=")
-    return (names, span) if equals and "]" not in span else (text, None)
-
-
-def _factors(K: PID, group: list[Gain], spans: Mapping[Gain, Span]) -> Array | None:
-    """The least and the greatest factor on a group's gains that its fixed ranges ask for."""
-    ends = [np.array(span) / value_of(K, gain) for gain in group if (span := spans.get(gain))]
-    return np.array([np.min(ends), np.max(ends)]) if ends else None
-
-
-def _inside(
-    G: Plant, K: PID, groups: list[list[Gain]], spans: Mapping[Gain, Span], limit: float | None
-) -> PID:
-    """The controller, with each gain that is outside its fixed range moved into it."""
-    gains = {term: getattr(K, term).copy() for term in TERMS}
-    for group in groups:
-        ends = _factors(K, group, spans)
-        for gain in group:
-            if ends is not None and not ends[0] <= 1 <= ends[1]:
-                gains[gain[0]][gain[1:]] *= ends.mean() or ends[1] / 2
-            elif gain not in spans and abs(value_of(K, gain)) > (limit or math.inf):
-                raise InputError(
-                    f"{label(G, gain)} is {value_of(K, gain):.4g}, beyond the limit of {limit:.4g}. "
-                    "Raise the limit."
-                )
-    return dataclasses.replace(K, **gains)
-
-
 def _direction(form: StaticForm, K: PID, group: list[Gain]) -> Array:
     """The change in the static gain as the first gain of the group rises by one."""
     direction = np.zeros(form.gain.shape)
     for gain in group:
         direction[form.places[gain]] = value_of(K, gain) / value_of(K, group[0])
     return direction
-
-
-def _extents(
-    K: PID, moving: list[list[Gain]], spans: Mapping[Gain, Span], limit: float | None, radii: Array
-) -> tuple[Array, Array]:
-    """How far down and up the first gain of each group must go, and how far it may."""
-    held, caps = np.zeros((2, 2, len(moving)))
-    for k, group in enumerate(moving):
-        value, ends = value_of(K, group[0]), _factors(K, group, spans)
-        if ends is not None:
-            held[:, k] = caps[:, k] = np.abs(np.sort(ends * value) - value)
-            continue
-        top = _FAR * max(abs(value), radii[k] if radii[k] < 1e200 else 0.0)
-        if limit is not None:
-            top = limit * (abs(value) / max(abs(value_of(K, gain)) for gain in group))
-        caps[:, k] = top + value, top - value
-    return held, np.maximum(caps, 0.0)
-
-
-def _by_lmi(
-    form: StaticForm,
-    family: LoopFamily,
-    relaxation: str,
-    held: Array,
-    caps: Array,
-    rates: Array,
-    turns: list[int],
-    deadline: Deadline,
-) -> tuple[Box, str | None]:
-    from margins.by_lmi import PolytopeProver, common_interval
-
-    model, used, rational = family, None, form.system.rational(PADE_ORDER)
-    closed = Realization.of(rational).closed(form.gain)
-    if len(form.system.delays):
-        model = LoopFamily(Sweep(rational, form.gain, deadline), family.directions)
-        if np.linalg.eigvals(closed.W).real.max() >= 0:
-            raise InputError(
-                "The loop is not stable once its dead times are approximated. Use the method 'exact'."
-            )
-    if len(family) == 1 and relaxation == "auto" and not held.any() and closed.order:
-        ends = np.abs(common_interval(closed, family.directions[0]))
-        box = Box(np.minimum(ends[:, None] * (1 - 1e-6), caps), status="feasible")
-    else:
-        prover = PolytopeProver(model, relaxation, deadline)
-        box, used = grow_box(prover, held, caps, rates, turns, deadline), prover.relaxation
-    if model is not family:  # the losses of stability that were found are those of the approximation
-        box.crossings = {}
-    if (box.distance < held).any() or not box.distance.any():
-        return box, used
-    # The model was approximated and reduced, so shrink the box until the exact plant agrees.
-    if held.any() and reach(family, scaled_path(held), 1.0).size < 1:
-        return Box(0 * held, status="not_found"), used
-    growth = box.distance - held
-    size = reach(
-        family, lambda t: (-held[0] - t * growth[0], held[1] + t * growth[1]), 1.0, tolerance=1e-7
-    ).size
-    if size < 1:
-        box.distance, box.crossings = held + size * growth, {}
-    exact = ExactProver(family)
-    if len(family) == 1:
-        for side in np.flatnonzero(box.distance[:, 0] < caps[:, 0]).tolist():
-            beyond = exact.reach(
-                scaled_path(box.distance * (np.arange(2) == side)[:, None]), 1.005, 1.0
-            ).crossing
-            box.crossings |= {(side, 0): beyond} if beyond else {}
-        box.status = "optimal" if len(box.crossings) == (box.distance < caps).sum() else box.status
-    if box.status == "optimal" and len(box.crossings) < (box.distance < caps).sum():
-        box.status = "feasible"
-    return box, used
 
 
 def _ranges(
