@@ -81,6 +81,8 @@ CALLS = [
     "design one.json --terms pi --response-time 120s --input-range Q1=0:100 --noise T1=0.1 --input-noise 3%"
     " --integrate T1 --input-ms 1.5",
     "design one.json --terms pi --target simulink",
+    "design one.json --terms pi --load-weight 70% --model-ms 1.5 --uncertainty gain=5% --retune "
+    "kp=0.1,ki=0.01",
     "design one.json one.json --terms pi --schedule load=1,2",
     "experiment g.json --step Q1=2@60s --horizon 0.5h --dt 30s --noise T1=0.1 --seed 3",
     "experiment one.json --relay 1:-0.5 --hysteresis 0.01 --input Q1 --output T1",
@@ -140,7 +142,7 @@ CALLS = [
     "synthesize lag.json --terms p --max-gain 3 --effort 0.1 --uncertainty error.json",
     "synthesize g.json --terms p --pairing T1=Q2,T2=Q1 --bandwidth 0.002rad/s --ws 1/(s+1) --wu 0.1 --wt 0.2"
     " --scaling none --effort 0.1 --gamma 5",
-    "tradeoff one.json --ms 1.5 --terms pi --response-time 120s",
+    "tradeoff one.json --ms 1.5 --terms pi --response-time 120s --load-weight 0.7",
     "tradeoff g.json --ms 1.5,1.8 --mt 1.5 --mq 9 --tf 6s --structure multiloop --pairing T1=Q2,T2=Q1"
     " --terms i --goal load --scaling none --uncertainty none --integrity --sample-time 10s --time-limit 1h",
 ]

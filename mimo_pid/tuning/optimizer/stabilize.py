@@ -88,7 +88,8 @@ class _PadeLoop:
     def cost(self, x: Array, shift: float) -> tuple[float, Array]:
         """The logarithm of the cost, infinite for an unstable loop, and its gradient."""
         A, FC = self.closed(x)
-        A, (scale, _) = matrix_balance(A - shift * np.eye(len(A)), permute=False, separate=True)
+        with np.errstate(invalid="ignore"):  # SciPy casts even huge scales to the indices of a permutation
+            A, (scale, _) = matrix_balance(A - shift * np.eye(len(A)), permute=False, separate=True)
         T, U = schur(A)
         if T.diagonal().max() >= 0:
             return np.inf, x
