@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.measure import _peak_mb, data_folder, table
+from benchmarks.measure import _peak_mb, cpu_time_limits, data_folder, table
 from lmi.synthesis import METHODS
 from mimo_pid import InputError
 from mimo_pid.tuning.synthesis import synthesize
@@ -74,9 +74,11 @@ def solve(job: tuple[str, dict[str, Any], str, float | None], part: str, limit: 
         methods = [method for method in ("book", "alternating", "descriptor") if kind in METHODS[method]]
     began, cpu, results = time.monotonic(), time.process_time(), []
     for method in methods:
-        left = (began + limit - time.monotonic()) * (1.0 if method == methods[-1] else 0.6)
+        left = (cpu + limit - time.process_time()) * (1.0 if method == methods[-1] else 0.6)
         try:
-            results.append(synthesize(entry, norm=kind, terms="p", method=method, time_limit=max(left, 0.01)))
+            with cpu_time_limits():
+                result = synthesize(entry, norm=kind, terms="p", method=method, time_limit=max(left, 0.01))
+            results.append(result)
         except InputError as error:
             print(name, kind, method, error, file=sys.stderr)
     seconds = time.monotonic() - began, time.process_time() - cpu
@@ -126,7 +128,8 @@ def section(lines: list[Line], part: str, options: argparse.Namespace) -> str:
             "beside the best of up to three runs of HIFOO 3.5. A ratio is our norm over HIFOO's; the means "
             f"leave out problems without a gain, and those where HIFOO's norm is below {NEGLIGIBLE:g}. Times "
             "include the exact check and the certificate, but not the imports. The norms of PAS fall "
-            "without limit as its gains grow, which pulls the geometric means down: see the medians too."
+            "without limit as its gains grow, which pulls the geometric means down: see the medians too. The "
+            "limit counts CPU time, and what a search leaves of it goes to more starts."
         )
     else:
         title = "by the book's methods"

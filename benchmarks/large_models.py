@@ -71,14 +71,16 @@ def _with_effort(A, B, C, B1, seen, weight):
 def norm_by_scipy(plant, controller, norm):
     """The norm under a P or PI controller, by a Lyapunov equation or the Hamiltonian's eigenvalues."""
     A, B, C, B1, C1, D12 = (plant[key] for key in ("A", "B", "C", "B1", "C1", "D12"))
-    u, integrated = -controller.kp @ C, C[:0]
-    if controller.ki.any():  # with an integrator for each output, or each input if those are fewer
-        by_outputs = len(C) <= B.shape[1]
-        integrated = C if by_outputs else controller.ki @ C
-        u = np.hstack([u, -controller.ki if by_outputs else -np.eye(B.shape[1])])
-    extra = ((0, 0), (0, len(integrated)))
-    A = np.vstack([np.pad(A, extra) + B @ u, np.pad(integrated, extra)])
-    B, C = np.pad(B1, extra[::-1]), np.pad(C1, extra) + D12 @ u
+    D21 = plant.get("D21", np.zeros((len(C), B1.shape[1])))
+    p, m, kp, ki = len(C), B.shape[1], controller.kp, controller.ki
+    # The integrators act on the outputs, or behind ki if the inputs are fewer.
+    into, out = (np.eye(p), ki) if p <= m else (ki, np.eye(m))
+    if not ki.any():
+        into, out = into[:0], out[:, :0]
+    u, by_w, extra = -np.hstack([kp @ C, out]), -kp @ D21, ((0, 0), (0, len(into)))
+    A = np.vstack([np.pad(A, extra) + B @ u, np.pad(into @ C, extra)])
+    B, C = np.vstack([B1 + B @ by_w, into @ D21]), np.pad(C1, extra) + D12 @ u
+    D = plant.get("D11", 0) + D12 @ by_w
     poles, vectors = np.linalg.eig(A)
     if not poles.real.max() < 0:
         return np.inf
@@ -86,17 +88,19 @@ def norm_by_scipy(plant, controller, norm):
         return float(np.sqrt(np.trace(C @ solve_continuous_lyapunov(A, -B @ B.T) @ C.T)))
 
     def gain(w):
-        return np.linalg.norm(C @ np.linalg.solve(1j * w * np.eye(len(A)) - A, B), 2)
+        return np.linalg.norm(C @ np.linalg.solve(1j * w * np.eye(len(A)) - A, B) + D, 2)
 
     # The modes suggest where to start. Then the level rises until no frequency crosses it.
     grid = np.unique(np.r_[0.0, np.abs(poles.imag), np.geomspace(1e-4, 1e3, 300)])
-    modal = (C @ vectors) / (1j * grid[:, None, None] - poles) @ np.linalg.solve(vectors, B)
+    modal = (C @ vectors) / (1j * grid[:, None, None] - poles) @ np.linalg.solve(vectors, B) + D
     k = int(np.linalg.norm(modal, 2, axis=(1, 2)).argmax())
     around = grid[max(k - 1, 0)], grid[min(k + 1, len(grid) - 1)]
-    best = max(gain(grid[k]), -minimize_scalar(lambda w: -gain(w), bounds=around).fun)
+    best = max(gain(grid[k]), -minimize_scalar(lambda w: -gain(w), bounds=around).fun, np.linalg.norm(D, 2))
     while True:
         level = best * (1 + 1e-5)
-        roots = np.linalg.eigvals(np.block([[A, B @ B.T / level], [-C.T @ C / level, -A.T]]))
+        R = np.linalg.inv(level**2 * np.eye(D.shape[1]) - D.T @ D)
+        F, Q = A + B @ R @ D.T @ C, C.T @ (np.eye(len(D)) + D @ R @ D.T) @ C
+        roots = np.linalg.eigvals(np.block([[F, level * B @ R @ B.T], [-Q / level, -F.T]]))
         w = np.sort(np.r_[0.0, roots.imag[(roots.imag > 0) & (np.abs(roots.real) < 1e-5 * roots.imag)]])
         best = max([best, *map(gain, (w[1:] + w[:-1]) / 2)])
         if best <= level:

@@ -3,14 +3,27 @@
 from __future__ import annotations
 
 import sys
+from functools import partial
 
 import numpy as np
+from scipy.io import loadmat
+from scipy.sparse import csr_array
 
 import mimo_pid as mp
+from benchmarks.large_models import flexible_structure, mass_chain, norm_by_scipy, plate, rod
 from benchmarks.measure import cpu_time_limits, data_folder, in_subprocess, table, timed
 
 KNOWN = {"BDT2": 0.8167, "CM3": 0.8165, "CM4": 0.8165, "ISS1": 0.010408}
-TIME_LIMIT = 60  # CPU seconds
+SEEDED = [
+    ("Lightly damped modes", partial(flexible_structure, 1000), "hinf", "p"),
+    ("Lightly damped modes", partial(flexible_structure, 500, seed=1), "h2", "pi"),
+    ("Masses and springs", partial(mass_chain, 400), "hinf", "p"),
+    ("Masses and springs", partial(mass_chain, 600), "h2", "pi"),
+    ("Unstable rod", partial(rod, 1000, reaction=5), "hinf", "pi"),
+    ("Unstable rod", partial(rod, 300, seed=1, reaction=2), "h2", "p"),
+    ("Rod with a flow", partial(rod, 500, flow=40), "hinf", "pi"),
+    ("Heated plate", partial(plate, 900), "h2", "p"),
+]
 
 
 def many_loops(size):
@@ -23,17 +36,6 @@ def many_loops(size):
     return mp.Plant(G), mp.PID(kp, kp / 12, 0.3 * kp, tf=0.1)
 
 
-def flexible_structure(states):
-    """Modes with 1 % damping in a dense basis, and two forces with a rate sensor at each."""
-    random, w = np.random.default_rng(0), np.geomspace(0.5, 300, states // 2)
-    A = np.kron(np.diag(w), [[-0.01, 1], [-1, -0.01]])
-    Q, w = np.linalg.qr(random.normal(size=A.shape))[0], np.repeat(w, 2)[:, None]
-    B = Q @ (random.normal(size=(states, 2)) * (np.arange(states) % 2)[:, None] / w**0.3)
-    B1, seen = (Q @ (random.normal(size=(states, 1)) / w**0.5) for _ in range(2))
-    C1 = np.pad(seen.T, ((0, 2), (0, 0)))
-    return {"A": Q @ A @ Q.T, "B": B, "C": B.T, "B1": B1, "C1": C1, "D12": np.eye(3, 2, -1)}
-
-
 def check(verb, size, time_limit):
     loop = many_loops(size)
     with cpu_time_limits():
@@ -41,37 +43,66 @@ def check(verb, size, time_limit):
     return str(run.value.status), run.cpu_seconds
 
 
-def synthesis(source):
-    plant = flexible_structure(source) if isinstance(source, int) else source
+def matrices(source):
+    """A seeded plant from its maker, or a file of COMPleib."""
+    if callable(source):
+        return source()
+    stored = loadmat(source)
+    return {key: csr_array(stored[key]).toarray() for key in ("A", "B", "C", "B1", "C1", "D11", "D12", "D21")}
+
+
+def synthesis(source, norm, terms):
+    plant = matrices(source)
     with cpu_time_limits():
-        run = timed(mp.synthesize, plant, terms="p", time_limit=TIME_LIMIT)
-    return len(run.value.plant.poles), str(run.value.status), run.value.norm, run.cpu_seconds
+        run = timed(mp.synthesize, plant, norm=norm, terms=terms)
+    return str(run.value.status), run.value.norm, run.value.controller, run.cpu_seconds
+
+
+def design(name, source, norm="hinf", terms="p"):
+    """One row. The other computation of the norm runs in this process, so its memory does not count."""
+    run, plant = in_subprocess(synthesis, source, norm, terms), matrices(source)
+    status, reached, controller, seconds = run.value
+    other = norm_by_scipy(plant, controller, norm) if controller else None
+    row = [name, len(plant["A"]), norm, terms.upper(), status, reached, other, KNOWN.get(name), seconds]
+    print(row, file=sys.stderr, flush=True)
+    return [*row, round(run.peak_mb)]
 
 
 def main():
     if (folder := data_folder()) is None:
         return
-    loops, designs = [], []
+    loops = []
     cases = [("analyze", 20, 60), ("analyze", 60, 60), ("analyze", 70, 2), ("loop_margins", 20, 60)]
     for verb, size, limit in [*cases, ("loop_margins", 20, 2), ("loop_margins", 60, 2)]:
         run = in_subprocess(check, verb, size, limit)
         loops.append([f"`{verb}`", f"{size}x{size}", limit, *run.value, round(run.peak_mb)])
         print(loops[-1], file=sys.stderr, flush=True)
-    sources = {name: folder / "compleib_large" / f"{name}.mat" for name in KNOWN} | {"seeded structure": 1000}
-    for name, source in sources.items():
-        run, known = in_subprocess(synthesis, source), KNOWN.get(name)
-        states, status, norm, seconds = run.value
-        ratio = norm / known if norm and known else None
-        designs.append([name, states, status, norm, known, ratio, seconds, round(run.peak_mb)])
-        print(designs[-1], file=sys.stderr, flush=True)
+    designs = [design(name, folder / "compleib_large" / f"{name}.mat") for name in KNOWN]
+    designs += [design(*problem) for problem in SEEDED]
     print(
         "## Large plants",
         "Each row is one run in a fresh process. Time limits count CPU time, and memory includes the "
         "imports. First dense matrices of lags with dead time, under multiloop PID:",
         table(["Function", "Plant", "Limit s", "Status", "CPU s", "Peak MB"], loops),
-        f"`synthesize --terms p` for the H∞ norm, with a limit of {TIME_LIMIT} s, on the large problems of "
-        "COMPleib 1.1 (F. Leibfritz) and on a lightly damped structure:",
-        table(["Problem", "States", "Status", "Norm", "Best known", "Ratio", "CPU s", "Peak MB"], designs),
+        "`synthesize` with its default limit of 60 s, on the large problems of COMPleib 1.1 (F. Leibfritz) "
+        "and on the seeded plants of `benchmarks/large_models.py`. The second norm is recomputed from the "
+        "gains by SciPy, with a Lyapunov equation or the Hamiltonian's eigenvalues. `time_limit` means that "
+        "the norm was still falling.",
+        table(
+            [
+                "Problem",
+                "States",
+                "Norm",
+                "Terms",
+                "Status",
+                "Ours",
+                "Recomputed",
+                "Best known",
+                "CPU s",
+                "Peak MB",
+            ],
+            designs,
+        ),
         sep="\n\n",
     )
 

@@ -69,10 +69,10 @@ def bfgs(
     recent, t = deque([value], maxlen=1 + (window or 5 + len(x))), 1.0
     while True:
         direction = -_product(H, gradient)
-        slope = gradient @ direction
+        slope = float(gradient @ direction)
         if not -slope > _SUFFICIENT_DECREASE * tolerance:
             return
-        first = min(1.0, growth * t, float(longest(x, direction)) if longest else 1.0)
+        first = min(1.0, growth * t, longest(x, direction) if longest else 1.0)
         found = _line_search(function, x, value, direction, slope, first)
         if found is None:
             return

@@ -168,7 +168,7 @@ class PolytopeProver:
         # With many vertices a solve is dear, so the search is coarse, and long pushes make up for it.
         self._coarse = count > 4
         self._rtol, self._gap = (2e-3, 0.1) if self._coarse else (2e-5, 1e-4)
-        self.push, self.patience = (0.3, 1) if self._coarse else (0.02, 2 * len(family))
+        self.push, self.patience = (0.4, 1) if self._coarse else (0.02, 2 * len(family))
         self._fell_short = self._pieced = False
         self.relaxation, self._shape = relaxation, (count, order, order)
         self._guide = ExactProver(family, self.deadline, self._rtol / 2 if self._coarse else None)

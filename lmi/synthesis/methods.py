@@ -15,7 +15,7 @@ from lmi.size import TooLarge
 from lmi.synthesis.accelerated import accelerated
 from lmi.synthesis.descent import AUDITED, Audit, descend
 from lmi.synthesis.feedback import Array, Iteration, Outcome, Task
-from lmi.synthesis.iterations import Iterations, alternating, restricting, robust_stability
+from lmi.synthesis.iterations import Iterations, alternating, require_room, restricting, robust_stability
 from lmi.synthesis.norms import achieved, closed_loop_norm, spectral_abscissa, weights
 from lmi.synthesis.obstacles import single_gains
 from lmi.synthesis.programs import Form
@@ -78,6 +78,11 @@ def search(
         raise Unsuited(
             f"The method '{method}' takes the norms {', '.join(METHODS[method])}, not '{task.norm}'."
         )
+    if method != "auto":  # every LMI holds a Lyapunov inequality, and balancing a large task takes long
+        try:
+            require_room(task, [len(task.plant.A)] * 2)
+        except TooLarge as error:
+            raise Unsuited(str(error)) from None
     balanced = balance(task)
 
     def audit(K: Array, norm: float) -> bool:

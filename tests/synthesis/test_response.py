@@ -103,3 +103,11 @@ def test_the_pole_of_an_idle_integrator_and_its_gradient(ki):
     found = response(K, margin=1e-3)
     assert found.pole == pytest.approx(rightmost(K), rel=1e-5)
     assert found.pole_gradient.ravel() == pytest.approx(approx_fprime(K.ravel(), rightmost, 1e-9), abs=1e-3)
+
+
+@pytest.mark.parametrize("method", ["ilmi", "book"])
+def test_a_plant_too_large_for_an_lmi_is_refused_with_its_size(method):
+    ones = np.ones((120, 1))
+    plant = {"A": -np.diag(np.arange(1.0, 121)), "B": ones, "C": ones.T, "B1": ones, "C1": ones.T}
+    with pytest.raises(mp.InputError, match=r"GB.*120 states.*'auto'"):
+        mp.synthesize(plant, terms="p", method=method)

@@ -19,7 +19,7 @@ from ...errors import InputError, argument
 from ...models import Array, Plant
 from ...results import Status, number
 from .channel import PerformanceChannel
-from .formulation import LARGE, Formulation, formulate, refuse_unsolvable
+from .formulation import Formulation, formulate, refuse_unsolvable
 from .large import ReducedSearch
 from .options import NORMS, SynthesisRequest
 from .remarks import remarks
@@ -28,6 +28,7 @@ from .verification import Checked, check
 
 _CUT_SHORT = (Status.TIME_LIMIT, Status.INTERRUPTED)
 _SMALL = 20  # states up to which a certificate is cheap enough to try in any case
+_LARGEST_CERTIFIED = 300  # states
 _CHECK_GRACE = 1.5  # seconds past the limit for the proof, without which there is nothing to return
 _CERTIFICATE_SOLVES = 1500  # what the certificate's Riccati equation costs, in inverses of its order
 _SAME_LEVEL = 1e-3  # the relative difference up to which two searches have found the same optimum
@@ -91,7 +92,7 @@ class SynthesisJob:
     ) -> tuple[Status, _CheckedGain | None]:
         """Search for a share of the time left, and return the best gain that passes the check."""
         stage = self.deadline.within(share * self.deadline.remaining)
-        if formulation.is_large:
+        if formulation.is_large and self.method == "auto":
             return self._by_reduced_models(formulation, stage, effort, start)
         outcome = self._search(formulation.task, stage, effort, start, self.seed)
         self.history += outcome.history
@@ -143,14 +144,20 @@ class SynthesisJob:
         self, formulation: Formulation, stage: Deadline, effort: float, start: Array | None
     ) -> tuple[Status, _CheckedGain | None]:
         found: list[_CheckedGain] = []
+        doubtful: list[_CheckedGain] = []
 
         def search(task: engine.Task, deadline: Deadline, around: Array | None, turn: int) -> engine.Outcome:
             if not turn:
                 refuse_unsolvable(task, self.asked)
             return self._search(task, deadline, effort / 2, around, self.seed + turn)
 
-        def level(K: Array) -> float:
+        def level(K: Array, expected: float | None) -> float:
             if (checked := self._checked(formulation, K)) is None:
+                return math.inf
+            # Two computations of the same loop's norm differ where huge gains magnify the rounding.
+            comparable = None if len(self.plant.delays) else expected
+            if comparable and not math.isclose(checked.checked.level, comparable, rel_tol=_SAME_LEVEL):
+                doubtful.append(checked)
                 return math.inf
             found[:] = [min([*found, checked], key=lambda gain: gain.checked.level)]
             return checked.checked.level
@@ -161,11 +168,16 @@ class SynthesisJob:
             level,
             self.progress,
             self.history,
-            by_descent=self.method == "auto",
             uses_time=self.uses_time,
             seed=self.seed,
             effort=effort,
         ).run(stage, start)
+        if doubtful and not found:
+            self.warnings.append(
+                "The loop is stable, but so sensitive to rounding that two computations of its norm differ. "
+                f"Bound the gains with {argument('max_gain')}."
+            )
+            return status if status in _CUT_SHORT else Status.FEASIBLE, doubtful[-1]
         return status, found[0] if found else None
 
     def _search(
@@ -209,7 +221,7 @@ class SynthesisJob:
         self.warnings += remarks(self.plant, best.formulation, checked.controller, poles)
         certificate, states = None, len(task.plant.A)
         if states <= _SMALL or (
-            states <= 5 * LARGE and affordable(states, _CERTIFICATE_SOLVES, self.deadline)
+            states <= _LARGEST_CERTIFIED and affordable(states, _CERTIFICATE_SOLVES, self.deadline)
         ):
             with self.deadline.within(None).keep_best():
                 certificate = engine.certify(task, best.gain, checked.level)
@@ -217,9 +229,8 @@ class SynthesisJob:
                 what = "the loop" if certificate is None else "the norm, only for stability"
                 self.warnings.append(f"No LMI certificate was found for {what}.")
         else:
-            self.warnings.append(
-                "No time was left for an LMI certificate. Stability and the norm are checked."
-            )
+            cause = "The loop is too large" if states > _LARGEST_CERTIFIED else "No time was left"
+            self.warnings.append(f"{cause} for an LMI certificate. Stability and the norm are checked.")
         return {
             "status": Status.FEASIBLE if task.gamma is not None and status == Status.OPTIMAL else status,
             "controller": checked.controller,

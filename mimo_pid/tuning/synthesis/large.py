@@ -2,7 +2,7 @@
 
 A reduced model finds the region of a gain. If the full plant's norm agrees, that gain stands. If not, the
 descent goes on from it on the full plant's frequency response, and further starts are made there too. Where
-that response cannot serve (a decay rate, an uncertainty, the peak bound, or a method of LMIs) or has no
+that response cannot serve (a decay rate, an uncertainty, or another norm than H-infinity or H2) or has no
 stable start, the reduced model's order grows instead. The time left goes to new starts, and then to the best.
 """
 
@@ -69,19 +69,17 @@ class ReducedSearch:
     search : callable
         Takes a reduced task, a deadline, a start and a number for its seed.
     check : callable
-        Gives a gain's level by the exact check, infinite if it fails. The caller keeps the best.
-    by_descent : bool
-        Whether the method is the descent, which alone may go on with the full plant.
+        From a gain, and the level expected if one is known, to its level by the exact check. That is
+        infinite if the gain fails or the two differ. The caller keeps the best.
     uses_time : bool
         Whether new starts go on for longer, because the user has allowed the time.
     """
 
     task: Task
     search: Callable[[Task, Deadline, Array | None, int], Outcome]
-    check: Callable[[Array], float]
+    check: Callable[[Array, float | None], float]
     progress: Callable[[str], None]
     history: list[Iteration]
-    by_descent: bool
     uses_time: bool
     seed: int
     effort: float
@@ -107,10 +105,7 @@ class ReducedSearch:
                     restarts.improved_by(pursuit.level)
                     if restarts.settled or late.expired or self._enough(self._best):
                         break
-                is_open = self._best.gain is not None and not (
-                    self._best.converged or self._enough(self._best)
-                )
-                if is_open and self._offer(self._polished(self._best, deadline)):
+                if self._polish(deadline):
                     restarts.improved_by(self._best.level)
                 if restarts.settled or last.expired or self._enough(self._best):
                     break
@@ -137,13 +132,17 @@ class ReducedSearch:
             around = None if count % 3 == 0 else self._best.gain
             pursuit = _Pursuit(around, fresh=True, order=max(order, _LEAST_FRESH))
 
-    def _polished(self, best: _Pursuit, deadline: Deadline) -> _Pursuit:
+    def _polish(self, deadline: Deadline) -> bool:
+        """Go on from the best gain, unless it has converged. True if that has found a better one."""
+        best = self._best
+        if best.gain is None or best.converged or self._enough(best):
+            return False
         pursuit = _Pursuit(best.gain, order=best.order, gain=best.gain, level=best.level)
-        if self._full and best.gain is not None:
+        if self._full:
             self._descend(pursuit, best.gain, _POLISHING_EFFORT * self.effort, deadline, share=1.0)
         else:
             self._follow(pursuit, _WORTH_POLISHING, deadline)
-        return pursuit
+        return self._offer(pursuit)
 
     def _offer(self, pursuit: _Pursuit) -> bool:
         """Make this the best, if it is lower and passes the exact check. True if it has become the best."""
@@ -154,9 +153,9 @@ class ReducedSearch:
             best.converged = best.converged or pursuit.converged
             return False
         if self._full:  # without it, each level has come from the check already
-            pursuit.level = self._checked(pursuit.gain)
+            pursuit.level = self._checked(pursuit.gain, pursuit.level)
             if pursuit.level == math.inf and self._failures < _MOST_FAILURES:
-                # The response has called it stable, so a pole is too near the axis for a proof.
+                # The response has called it stable, so a pole is too near the axis for the check.
                 self._margin, self._failures = _AFTER_A_FAILURE * self._margin, self._failures + 1
                 self._descend(pursuit, pursuit.gain, self.effort, Deadline.current())
                 return pursuit.level < math.inf and self._offer(pursuit)
@@ -164,9 +163,9 @@ class ReducedSearch:
             self._best = pursuit
         return self._best is pursuit
 
-    def _checked(self, gain: Array) -> float:
+    def _checked(self, gain: Array, expected: float | None = None) -> float:
         clock = Deadline()
-        level = self.check(gain)
+        level = self.check(gain, expected)
         self._checking = clock.elapsed
         return level
 
@@ -207,24 +206,22 @@ class ReducedSearch:
     def _search_reduced(self, task: Task, pursuit: _Pursuit, deadline: Deadline) -> Outcome:
         """Each turn mixes the signals for another speed, so that its random starts lie elsewhere."""
         turn = next(self._turns)
-        mixing = (
-            Mixing.of(task, turn * _GOLDEN % 1) if self.by_descent else Mixing(*map(np.eye, task.free.shape))
-        )
+        mixing = Mixing.of(task, turn * _GOLDEN % 1)
         start = None if pursuit.fresh or pursuit.around is None else mixing.mixed(pursuit.around)
         outcome = self.search(mixing.task(task), self._spare(deadline, 0.5), start, turn)
         outcome = replace(outcome, gains=tuple(map(mixing.restored, outcome.gains)))
         self.history += outcome.history
         if outcome.status == "interrupted":
             if outcome.gains and self._best.gain is None:
-                self.check(outcome.gains[0])
+                self.check(outcome.gains[0], None)
             raise KeyboardInterrupt
         return outcome
 
     def _reduced(self, around: Array | None, order: int, deadline: Deadline) -> Task:
+        if self._spare(deadline, 1.0).remaining <= self._reducing:
+            raise OutOfTime
         if around is None and order in self._open_loop_models:
             return self._open_loop_models[order]
-        if deadline.remaining < self._reducing + (self._checking or 2 * self._reducing):
-            raise OutOfTime
         self.progress(f"reducing the model to {order} states")
         clock = Deadline()
         task = reduced(self.task, around, order)
@@ -235,7 +232,7 @@ class ReducedSearch:
 
     def _factorize(self, small: Task) -> None:
         """Prepare the full plant's response, once."""
-        if self.by_descent and not self._factorized and has_response(self.task):
+        if not self._factorized and has_response(self.task):
             self.progress("factorizing the full model")
             with suppress(Unresolved):
                 self._full = FullModel(self.task, small)
