@@ -123,7 +123,7 @@ def _has_unstable(vertices: Array, states: int) -> bool:
 
 
 class PolytopeProver:
-    """Proofs by the polytope LMIs. `problem` is built once, and `place` moves its vertices to a box.
+    """Proofs by the polytope LMIs. `problem` states the LMI, and `place` moves its vertices to a box.
 
     The exact method is far quicker than a solve, so it says which boxes to try: none beyond the true
     boundary, and first the one that nearly touches it. Only an LMI admits a box.

@@ -21,7 +21,7 @@ from lmi.bfgs import bfgs
 from synchronization.doubling import stabilizing_solution
 from synchronization.model import Array, ErrorLoop
 
-_STEP_GROWTH = 2.0  # from one step of BFGS to the first trial of the next
+_STEP_GROWTH = 1.4  # from one step of BFGS to the first trial of the next; at 2, half of those trials fail
 
 InverseHessian = Callable[[Array, float, Array], Array]
 """An estimate of the merit's inverse Hessian, from the point, the barrier's weight and the gradient."""

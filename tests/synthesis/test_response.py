@@ -1,5 +1,7 @@
 """A loop's norm from one factorization, against python-control, and the searches that use it."""
 
+from dataclasses import replace
+
 import control
 import numpy as np
 import pytest
@@ -7,7 +9,9 @@ from scipy.linalg import solve_continuous_lyapunov
 from scipy.optimize import approx_fprime, minimize_scalar
 
 import mimo_pid as mp
-from lmi.synthesis import OpenLoop
+from benchmarks.large_models import norm_by_scipy, rod
+from lmi.synthesis import OpenLoop, Task
+from lmi.synthesis.mixing import Mixing
 from lmi.synthesis.response import LoopResponse
 
 
@@ -111,3 +115,27 @@ def test_a_plant_too_large_for_an_lmi_is_refused_with_its_size(method):
     plant = {"A": -np.diag(np.arange(1.0, 121)), "B": ones, "C": ones.T, "B1": ones, "C1": ones.T}
     with pytest.raises(mp.InputError, match=r"GB.*120 states.*'auto'"):
         mp.synthesize(plant, terms="p", method=method)
+
+
+@pytest.mark.parametrize(
+    "options", [{"structure": "identity", "max_gain": 0.5}, {"decay": 0.5, "max_gain": 0.5}, {"gamma": 0.9}]
+)
+def test_masks_bounds_decay_and_levels_hold_on_a_large_plant(options):
+    plant = rod(70, reaction=1.2)
+    result = mp.synthesize(plant, terms="p", effort=0.1, time_limit=None, **options)
+    kp = result.controller.kp
+    assert result.norm == pytest.approx(norm_by_scipy(plant, result.controller, "hinf"), rel=1e-4)
+    assert result.norm <= options.get("gamma", np.inf) and np.abs(kp).max() <= options.get("max_gain", np.inf)
+    assert np.linalg.eigvals(plant["A"] - plant["B"] @ kp @ plant["C"]).real.max() < -options.get("decay", 0)
+    assert (kp[0, 1] == kp[1, 0] == 0) == ("structure" in options)
+
+
+def test_mixed_signals_give_the_same_loop_even_with_a_repeated_sensor():
+    plant = resonances(0, "hinf")
+    twice = replace(plant, **{key: getattr(plant, key)[[0, 1, 1]] for key in ("C2", "D21", "D22")})
+    task, K = Task.of(twice), np.array([[-0.2, 0.1, 0], [0, -0.3, 0.1]])
+    mixing = Mixing.of(task, 0.5)
+    assert np.linalg.cond(mixing.V) < 1e3
+    assert mixing.restored(mixing.mixed(K)) == pytest.approx(K)
+    for ours, given in zip(mixing.task(task).plant.close(mixing.mixed(K)), twice.close(K), strict=True):
+        assert ours == pytest.approx(given)
