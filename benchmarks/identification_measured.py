@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import warnings
+
 import numpy as np
 import pandas as pd
+from scipy.signal import BadCoefficients
 
 import mimo_pid as mp
 
@@ -24,7 +27,8 @@ def plain_fit(plant: mp.Plant, frame: pd.DataFrame, split: int) -> np.ndarray:
     G = [[mp.Element(in_rows(g.num), in_rows(g.den), g.delay / step) for g in row] for row in plant.elements]
     u = (frame[list(plant.inputs)] - plant.input_point).to_numpy().T
     y = (frame[list(plant.outputs)] - plant.output_point).to_numpy().T
-    misfit = (y - respond(G, u))[:, split:]
+    with warnings.catch_warnings(action="ignore", category=BadCoefficients):  # of the zero elements
+        misfit = (y - respond(G, u))[:, split:]
     return 100 * (1 - np.sqrt(np.mean(misfit**2, axis=1)) / np.std(y[:, split:], axis=1))
 
 

@@ -19,7 +19,7 @@ KINDS = seeded_logs.KINDS | FIELD_KINDS
 SEEDS = {True: 20, False: 15}  # of each single-loop kind, by whether it determines the plant
 SEEDS_2X2 = 12
 FIELD_SEEDS, FIELD_SEEDS_SEVERAL_LOOPS = 6, 3
-FIRST_SEED = 1000  # work on `identify` with lower seeds, so that these stay held out
+FIRST_SEED = 2000  # work on `identify` with lower seeds, so that these stay held out
 UNSAFE_MS = 2.0
 FACTOR = 2.0
 

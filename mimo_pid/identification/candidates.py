@@ -21,6 +21,7 @@ from .scan import flexible, scan, time_constants
 from .shapes import ElementShape, ElementTerm
 
 _RINGING_MOVES = 20  # of an input, to keep a resonance going as noise would
+_POOR, _SLOWER = 0.5, 6.0  # a misfit, and how much slower than its dip an inverse response may be
 _AUTO = ((1, 0), (2, 0), (2, 1), (3, 0), (3, 1), (3, 2))  # poles and zeros
 _FEEDTHROUGH = ((1, 1), (2, 2))
 
@@ -156,6 +157,22 @@ class SearchStarts:
             if rings and self._process(j) == "stable" and shape in self._forms(j, "stable"):
                 found = scan(self.channel, j, shape, self._others(j), walk)[0]
                 yield self.best.with_noise(walk).with_term(j, found).refined(steps=10)
+
+    def _slow_reversals(self) -> Iterator[Fit]:
+        """A slow pole and a zero under a random walk, for each first-order term of a poor fit.
+
+        The dip of an inverse response may be all that the search has seen, with the rest taken for the load.
+        """
+        shape, walk = ElementShape(order=2, zeros=1), Noise.of([1 - 1 / len(self.channel.t)], [0.3])
+        for j, term in self.best.used.items():
+            if (
+                self.best.misfit > _POOR
+                and term.shape == ElementShape()
+                and shape in self._forms(j, "stable")
+            ):
+                x = shape.parameters(_SLOWER * (term.lag + self.channel.step))
+                start = self.best.with_noise(walk).with_term(j, ElementTerm(shape, x, term.delay))
+                yield start.refined(steps=10)
 
     def _levels(self) -> Iterator[Fit]:
         """Integrators under a wandering inflow, which is integrated too, where slow terms may hide both."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -16,6 +17,8 @@ from .scan import scan
 from .shapes import ElementShape, ElementTerm
 
 _COLLINEAR = 0.02  # the share of an input's variance that the others leave unexplained
+_COPIED = 1e-5  # and the share that a copy leaves, by rounding
+_SHORT_SHIFT = 20  # parts of the record; a copy that follows later is a move of its own
 _LEAD = 5  # samples before a step in which an early response is looked for
 _LOOSE = 0.25  # a relative standard error
 _SIGNIFICANT = 2.5  # standard errors
@@ -47,6 +50,23 @@ def collinear(channel: LogChannel) -> dict[int, list[int]]:
                 i for i, w in zip(np.delete(live, k), weights, strict=True) if w > 0.1 * weights.max()
             ]
     return found
+
+
+def copied_inputs(fit: Fit, inputs: int) -> list[tuple[int, int]]:
+    """Pairs of the first `inputs` inputs of which one only repeats the other, within a lag and delay."""
+    channel, pairs = fit.channel, []
+    lasting = max((term.delay + term.lag for term in fit.used.values()), default=0.0)
+    for j, k in itertools.combinations(range(inputs), 2):
+        u, v = channel.inputs[j], channel.inputs[k]
+        shift = v.times[0] - u.times[0]
+        if not (u.moves and v.moves) or abs(shift) > min(lasting, channel.span / _SHORT_SHIFT):
+            continue
+        t = channel.t[(channel.t + shift >= 0) & (channel.t + shift <= channel.span)] + channel.step / 4
+        copy = v.at(t + shift)
+        rest = Projection(np.array([u.at(t), np.ones(len(t))])).remainder(copy)
+        if np.var(rest) < _COPIED * np.var(copy):
+            pairs.append((j, k))
+    return pairs
 
 
 def element_doubts(covariance: Covariance, plain: Fit, j: int) -> Iterator[str]:
@@ -253,6 +273,8 @@ def _hidden_load(fit: Fit) -> tuple[float, float]:
 def _answers_a_step(fit: Fit, j: int, term: ElementTerm, onset: float) -> bool:
     since = onset - fit.channel.inputs[j].times
     near = 0.1 * min(term.lag, fit.channel.span / 4) + 2 * fit.channel.spacing
+    if len(since) == 1 and -near < since[0] < min(term.delay + term.lag, fit.channel.span / 5):
+        return True  # no second step tells such a load from the response itself
     return len(since) <= _FEW_STEPS and bool((abs(since - term.delay) < near).any())
 
 

@@ -11,7 +11,15 @@ from ..errors import argument, verb
 from ..files.tables.logs import Log
 from ..models import Controller, Element, Plant
 from ..results import number
-from .diagnosis import collinear, element_doubts, lack_of_evidence, listed, unseen_element, zero_doubt
+from .diagnosis import (
+    collinear,
+    copied_inputs,
+    element_doubts,
+    lack_of_evidence,
+    listed,
+    unseen_element,
+    zero_doubt,
+)
 from .direction import ELEMENT_ERROR, SteadyDirections
 from .ensemble import GAIN_FLOOR, Ensemble, Matrix, figures
 from .fitting import Fit
@@ -24,6 +32,7 @@ from .tied_poles import joint, share_modes
 
 _NONLINEAR = 0.2  # local models that differ by more than this get a warning
 _KEPT = 0.3  # a local model must keep this share of det G(0), or its weak direction is only its own error
+_SETTLES = 0.1  # of the record; a longer lag could be following a load
 _PROOF_SECONDS = 20.0
 
 
@@ -84,6 +93,7 @@ def assess(log: Log, models: list[OutputModel], controller: Controller | None, t
             _add_local_models(doubts, log, weighted, weak)
         if weak.exists:
             _check_sign(doubts, log, ensemble, weak, controller)
+        _check_copies(doubts, log, ensemble)
         if thorough:
             _check_evidence(doubts, weighted, weak.matrix)
     return doubts
@@ -176,13 +186,56 @@ def _add_local_models(doubts: Doubts, log: Log, fits: Sequence[Fit], weak: Stead
             )
 
 
+def _check_copies(doubts: Doubts, log: Log, ensemble: Ensemble) -> None:
+    """If an input only repeats another, add the model in which its elements have the other sign.
+
+    The forms alone then split the response between the two, and the other split fits as well.
+    """
+    fits, nominal = ensemble.fits, ensemble.nominal
+    pairs = sorted({pair for fit in fits for pair in copied_inputs(fit, len(log.inputs))})
+    if not pairs:
+        return
+    j, k = pairs[0]
+    turned = {k} if len(nominal) > 1 else range(len(log.inputs))  # one output could do without input k
+    doubts.alternatives.append(
+        [[_opposite(g) if n in turned else g for n, g in enumerate(row)] for row in nominal]
+    )
+    doubts.sign_determined = False
+    doubts.warnings.append(
+        f"{log.inputs[k]} only repeats the moves of {log.inputs[j]}, so the log cannot tell their effects "
+        "apart, and the sign of det G(0) is undetermined. Move each on its own."
+    )
+
+
+def _opposite(g: Element) -> Element:
+    return Element(np.negative(g.num), g.den, g.delay)
+
+
+def _reversing_rival(model: OutputModel, main: int) -> str | None:
+    """The doubt, if a likelier form that settles within the record gives the main gain the other sign."""
+    fit = model.weighted
+    for rival in model.rivals:
+        settles = rival.used[main].lag < _SETTLES * fit.channel.span
+        likelier = rival.channel is fit.channel and rival.cost < fit.cost
+        if settles and likelier and rival.linear[main][0] * fit.linear[main][0] < 0:
+            return (
+                "what shows may be only the start of an inverse response, whose slow part the loads hide, so "
+                "even its sign is in doubt. Use larger steps, and hold them for longer"
+            )
+    return None
+
+
 def _check_evidence(doubts: Doubts, fits: Sequence[Fit], nominal: Matrix) -> None:
     """For each output whose answer may be a coincidence, add a model with the opposite answer."""
     for i, (fit, model) in enumerate(zip(fits, doubts.models, strict=True)):
-        if reason := lack_of_evidence(fit, model.plain or fit, len(nominal[i])):
-            main = max((j for j in fit.used if j < len(nominal[i])), key=fit.share)
+        main = max((j for j in fit.used if j < len(nominal[i])), key=fit.share, default=None)
+        if main is None:
+            continue
+        if reason := lack_of_evidence(fit, model.plain or fit, len(nominal[i])) or _reversing_rival(
+            model, main
+        ):
             doubts.by_element[i, main].insert(0, reason)
-            opposite = [Element(np.negative(g.num), g.den, g.delay) for g in nominal[i]]
+            opposite = [_opposite(g) for g in nominal[i]]
             doubts.alternatives.append([*nominal[:i], opposite, *nominal[i + 1 :]])
             if doubts.sign_determined and len(nominal) <= len(opposite):
                 doubts.sign_determined = False

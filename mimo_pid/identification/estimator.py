@@ -67,7 +67,8 @@ def _integrates_a_load(fit: Fit, plain: Fit) -> bool:
         j for j, term in fit.used.items() if term.shape.process == "integrating" and j in plain.used
     ]
     return any(
-        plain.used[j].lag > fit.channel.span and len(fit.channel.inputs[j].times) > 2 for j in integrating
+        plain.used[j].lag > 0.99 * fit.channel.span and len(fit.channel.inputs[j].times) > 2
+        for j in integrating
     )
 
 

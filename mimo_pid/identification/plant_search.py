@@ -65,7 +65,7 @@ class PlantSearch:
     ) -> tuple[list[Log], list[OutputModel]]:
         """A running test is fitted from its mean inputs, unless it turns out to rest at its first ones."""
         outputs = range(len(logs[0].outputs))
-        if open_start and self.method == "auto" and not self.closed and (running := with_running_start(logs)):
+        if open_start and self.method == "auto" and (running := with_running_start(logs)):
             models = self._fit(running, drift, outputs)
             if self.choices.deadline.stopped or not rests_at_first_row(self._channels(logs, drift), models):
                 return running, models

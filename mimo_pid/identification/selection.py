@@ -81,6 +81,10 @@ class StructureSearch(SearchStarts):
         self.plain = self.best
         if self.choices.colored is not False and self._add_noise_model():
             self._descend()
+            before = self.best
+            self._try(self._slow_reversals())
+            if _structure(self.best) != _structure(before):
+                self._descend()
 
     def restart(self, whole: LogChannel, fit: Fit) -> None:
         """Go on from a fit to a changed channel, of which `fit` has the samples that are searched."""
@@ -155,6 +159,8 @@ class StructureSearch(SearchStarts):
         ):  # a wrong filter biases the scan, so two for a random walk under white noise join in
             filters += [Noise.of([1 - 1 / len(channel.t)], [zero]) for zero in (0.6, 0.93)]
         self._try(self._scanned(self.choices.settled is not False, noise=noise) for noise in filters)
+        if self.whole.closed and self.choices.settled is None and not self.best.settled:
+            self._try([self._scanned(False, noise=filters[1])])
         self._try(self._resonances())
         self._try(self._levels())
         self._try(self._with_known_growth())

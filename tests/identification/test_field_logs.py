@@ -117,6 +117,26 @@ def test_on_off_control_is_a_closed_loop_that_shows_the_plant():
     assert result.plant.response(0.2j) == pytest.approx(log.truth.response(0.2j), rel=0.1)
 
 
+def test_an_input_that_repeats_another_a_row_later_is_not_designed_on(rng):
+    u = logs.steps(rng)
+    result = identify(logs.open_loop(rng, logs.coupled(rng), np.r_[u, 0.7 * np.roll(u, 1)]))
+    assert warns(result, "u2 only repeats the moves of u1") and result.sign_determined is False
+    with pytest.raises(mp.InputError):
+        mp.design(result)
+
+
+@pytest.mark.parametrize(("kind", "seed"), [("one short step", 1008), ("on-off control", 1003)])
+def test_no_load_or_start_passes_for_the_response_and_reverses_the_gain(kind, seed):
+    log = seeded_log(kind, seed)
+    assert 0.4 < identify(log).estimates[0].gain / log.truth.elements[0][0].num[-1] < 2.5
+
+
+def test_the_dip_of_an_inverse_response_is_not_designed_on_as_the_whole():
+    result = identify(seeded_log("binary, wandering load", 1016))
+    with pytest.raises(mp.InputError, match="start of an inverse response"):
+        mp.design(result)
+
+
 def test_many_steps_are_no_on_off_control(rng):
     u = logs.steps(rng, hold=60, levels=(1, 0) * 7)
     assert identify(logs.logged(G, u, logs.respond(G, u))).closed_loop == ()
