@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +22,24 @@ if TYPE_CHECKING:
     from lmi.solving import Solution
 
 Array = NDArray[Any]
+
+
+class _CommonSolution(NamedTuple):
+    """[F' H] and the P of each vertex, for the states `root` x."""
+
+    root: Array
+    slacks: Array
+    P: Array
+
+    def proves(self, vertices: Array) -> bool:
+        """Whether it solves the LMI for these vertices too."""
+        if vertices.shape != self.P.shape:
+            return False
+        # The block matrix is he(M'N), for M = [A -I; 0 I] and N = [F' H; P 0].
+        A, eye = self.root @ vertices @ np.linalg.inv(self.root), np.eye(len(self.root)) + 0 * vertices
+        M = np.block([[A, -eye], [0 * A, eye]])
+        N = np.concatenate([eye @ self.slacks, np.block([self.P, 0 * A])], axis=1)
+        return bool((_room(M, N) > 0).all())
 
 
 class PolytopeProofs:
@@ -47,14 +65,18 @@ class PolytopeProofs:
         self._Z = _columns(self._basis[:, :states, :states])
         self._states, self._P = states, np.zeros((order, order))
         self._root = np.eye(order)
+        self._last: _CommonSolution | None = None
         self._binding: list[int] = []
 
     def common(self, vertices: Array) -> bool:
         """By the relaxation "common": he([A'; -I] [F' H] + [0 0; P 0]) < 0, with a P for each vertex.
 
-        It is solved in the states for which the mean of the last P is I, which takes fewer iterations.
+        The last solution is tried first. A new one is sought in the states for which the mean of its P is I,
+        which takes fewer iterations.
         """
         count, n, _ = vertices.shape
+        if self._last is not None and self._last.proves(vertices):
+            return True
         vertices = self._root @ vertices @ np.linalg.inv(self._root)
         tall = np.vstack([part for A in vertices for part in (A.T, -np.eye(n))])
         each, P = sparse.identity(count), _columns(np.pad(self._basis, ((0, 0), (n, 0), (0, n))))
@@ -63,6 +85,8 @@ class PolytopeProofs:
         Z = sparse.hstack([sparse.csr_array((Z.shape[0], 2 * n * n)), Z])
         if (x := self._solved(half, 2 * n, Z)) is None:
             return False
+        slacks, entries = x[: 2 * n * n].reshape(n, -1), x[2 * n * n :].reshape(count, -1)
+        self._last = _CommonSolution(self._root.copy(), slacks, np.tensordot(entries, self._basis, 1))
         each_Z = (Z @ x).reshape(count, self._states, self._states)
         mean = (each_Z / np.linalg.det(each_Z)[:, None, None] ** (1 / self._states)).mean(axis=0)
         self._root[: self._states] = np.linalg.cholesky(mean).T @ self._root[: self._states]
@@ -120,6 +144,7 @@ def _lyapunov_basis(states: int, n: int) -> Array:
 
 def _room(vertices: Array, P: Array) -> Array:
     """For each vertex the least eigenvalue of -he(A'P), less the rounding error of forming it."""
-    half = P.T @ vertices
-    rounding = 10 * len(P) * np.finfo(float).eps * np.linalg.norm(np.abs(P.T) @ np.abs(vertices), axis=(1, 2))
+    transposed = P.swapaxes(-1, -2)
+    half, size = transposed @ vertices, np.linalg.norm(np.abs(transposed) @ np.abs(vertices), axis=(1, 2))
+    rounding = 10 * P.shape[-1] * np.finfo(float).eps * size
     return np.asarray(np.linalg.eigvalsh(-half - half.swapaxes(1, 2))[:, 0] - rounding)

@@ -32,6 +32,7 @@ _QUICK = 8e5  # rows times unknowns, as a measure of the solver's work: a search
 _FITS = 7e8  # which leaves room for the interpreter and CVXPY within 1 GB
 _MAX_REDUCED = 400  # states before the reduction, which cannot be interrupted
 _GALLOP = 0.08  # the first step beyond a box, as a share of its size
+_LONGEST_RETREAT = 0.72  # the third such step; a longer one back lands far below the LMI's limit
 _QUICK_SOLVE = {"CLARABEL": {"iterative_refinement_enable": False, "chordal_decomposition_enable": False}}
 _ROUGH_SOLVE = {
     "CLARABEL": _QUICK_SOLVE["CLARABEL"]
@@ -218,10 +219,10 @@ class PolytopeProver:
             step *= 3
             if bad == math.inf:
                 trial = min(top, good * (1 + step))
-            elif bad / (1 + step) > math.sqrt(good * bad):  # the LMI's limit is seldom far inside
-                trial = bad / (1 + step)
+            elif good:  # the LMI's limit is seldom far inside, so step back before bisecting
+                trial = max(bad / (1 + min(step, _LONGEST_RETREAT)), math.sqrt(good * bad))
             else:
-                trial = math.sqrt(good * bad)
+                trial = bad / (1 + step)
         return Reach(good, true.crossing)
 
     def whole(self, path: Path) -> Reach:
