@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import cvxpy as cp
 
 BOOK = "wang_example_3_6"
-TURNS = 2
+TURNS = 3
 
 
 def range_problem() -> cp.Problem:
@@ -75,7 +75,7 @@ def ranges(plant: str, controller: Any, **options: Any) -> tuple[float, str, lis
 
 
 def expansion(plant: str, terms: str) -> list[object]:
-    """One row of the comparison. The three take turns, so that a change of the machine's load hits all."""
+    """One row of the comparison. The two take turns, so that a change of the machine's load hits both."""
     import cvxpy  # noqa: F401  (its import is not timed)
 
     def run(method: str, prover: type = PolytopeProver) -> tuple[float, int, Array]:
@@ -83,9 +83,9 @@ def expansion(plant: str, terms: str) -> list[object]:
             seconds, _, widths = ranges(plant, f"{plant}:{terms}", limit=100, method=method)
         return seconds, len(solves), np.array(widths)
 
-    turns = [(run("lmi", PlainProver), run("lmi"), run("exact")) for _ in range(TURNS)]
-    slow, quick, exact = (min(seconds for seconds, _, _ in runs) for runs in zip(*turns, strict=True))
-    (_, many, narrow), (_, few, wide), (_, _, widest) = turns[0]
+    turns = [(run("lmi", PlainProver), run("lmi")) for _ in range(TURNS)]
+    slow, quick = (float(np.mean([seconds for seconds, _, _ in runs])) for runs in zip(*turns, strict=True))
+    (_, many, narrow), (_, few, wide), (exact, _, widest) = *turns[0], run("exact")
     volumes = [float(np.prod(widths / narrow)) for widths in (wide, widest)]
     by_lmi = [slow, many, quick, few, slow / quick, volumes[0], float((wide / narrow).min())]
     return [f"`{plant}:{terms}`", len(wide), *by_lmi, exact, volumes[1]]
@@ -113,9 +113,11 @@ def main() -> None:
         )
     print(
         "## Stabilizing ranges and margins",
-        f"First the examples of Wang et al., chapter 3, with `--limit 100`. Times are the least of {TURNS} "
-        "runs, in CPU seconds without imports. The plain expansion bisects on the whole LMI and then pushes "
-        "each face by 2 %. Volumes and widths are relative to its box.",
+        "First the examples of Wang et al., chapter 3, with `--limit 100`. The LMIs take the mean of "
+        f"{TURNS} runs, in CPU seconds without imports. The plain expansion bisects on the whole LMI and "
+        "then pushes each face by 2 %. Volumes and widths are relative to its box. Where a box spans a "
+        "decade of a gain, as in the first PI example, the LMI is ill conditioned and each solve takes about "
+        "twice the iterations.",
         table(
             [
                 *("Example", "Gains", "Plain, s", "Solves", "`lmi`, s", "Solves", "Speed-up", "Volume"),

@@ -33,6 +33,7 @@ _FITS = 7e8  # which leaves room for the interpreter and CVXPY within 1 GB
 _MAX_REDUCED = 400  # states before the reduction, which cannot be interrupted
 _GALLOP = 0.08  # the first step beyond a box, as a share of its size
 _LONGEST_RETREAT = 0.72  # the third such step; a longer one back lands far below the LMI's limit
+_FAR_LEAP = 10.0  # a growth so large that an LMI which misses it is unlikely to come near
 _QUICK_SOLVE = {"CLARABEL": {"iterative_refinement_enable": False, "chordal_decomposition_enable": False}}
 _ROUGH_SOLVE = {
     "CLARABEL": _QUICK_SOLVE["CLARABEL"]
@@ -211,6 +212,8 @@ class PolytopeProver:
         # Once the LMI has fallen short of the boundary, the next limit is likely to be near the last.
         trial = min(top, start * (1 + _GALLOP)) if self._fell_short else top
         good, bad, step = start, math.inf, _GALLOP
+        if 0 < start < trial / _FAR_LEAP:
+            step = _LONGEST_RETREAT
         while good < top and bad > good * (1 + self._gap) and bad > 1e-6 * top and not self.deadline.expired:
             if self._proves(*path(trial)):
                 good = trial
