@@ -13,7 +13,7 @@ from lmi import Deadline, OutOfTime
 from ..analysis import Analysis, loop_margins, pair
 from ..deployment import Export
 from ..errors import InputError
-from ..models import PID, Diagram, Plant
+from ..models import PID, Diagram, Plant, with_uncertainty
 from ..models.members import delayed
 from ..results import Block, Chart, Result, Table, Text, Verdict
 from ..simulation import Simulation, simulate
@@ -172,7 +172,7 @@ def margins(subject: Subject) -> Section:
     result, plant, title = subject.result, subject.plant, "Margins"
     if not (isinstance(result, Design | Analysis) and result.ok and plant) or plant.measured:
         return Section(title)
-    notes = []
+    plant, notes = with_uncertainty(plant, "none"), []  # the result has already spoken of that
     sample_time = getattr(getattr(result, "specification", None), "sample_time", None)
     if sample_time and not plant.discrete:
         plant, notes = delayed(plant, sample_time / 2), [Text("Sampling counts as half a sample of delay.")]

@@ -34,3 +34,9 @@ def test_a_diagram_and_a_simulation_say_so_too():
     assert any(
         "leave out the plant's uncertainty" in text for text in mp.simulate(plant(0.3), GAINS).warnings
     )
+
+
+def test_the_report_of_a_proof_does_not_call_its_verdict_nominal(tmp_path):
+    mp.write_report(mp.analyze(plant(0.1), GAINS), tmp_path / "report.html")
+    text = (tmp_path / "report.html").read_text("utf-8")
+    assert "Margins of one loop" in text and "verdict is for the nominal plant" not in text
