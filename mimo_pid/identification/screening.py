@@ -122,7 +122,7 @@ def is_interpolated(y: Array) -> bool:
     if len(y) < _FEWEST_READINGS:
         return False
     bends, slopes = abs(np.diff(y, 2)), abs(np.diff(y)[1:])
-    corners = bends > _ROUNDING * np.ptp(y)
+    corners = _bends(y)
     if corners.sum() < _FEWEST_CORNERS:
         return False
     straight = (bends < _ROUNDED_CORNER * np.median(bends[corners])) & (slopes > 2 * bends)

@@ -176,11 +176,9 @@ def download(request: PageRequest) -> Parts:
             with DRAWING:
                 write_report(result, path, "\n".join(held.commands))
     else:
+        held = request.shelf.get(request.fields.get("controller"), Result)
         exported = _exported(request)[0]
-        if not (
-            exported.ok
-            and _bears_uncertainty(plant, request.shelf.get(request.fields.get("controller"), Result))
-        ):
+        if not (exported.ok and _bears_uncertainty(plant, held)):
             raise InputError("The loop is not proved stable, so there are no settings or code to take.")
         if name in _CODE:
             path.write_text(exported.code(_CODE[name]), "utf-8")
