@@ -40,7 +40,8 @@ for path in sys.argv[1:]:
             try:
                 with contextlib.redirect_stdout(io.StringIO()):
                     model = system_identification(dy.T.copy(), du.T.copy(), method, SS_fixed_order=order)
-            except Exception:
+            except Exception as error:  # SIPPY has no error class of its own; its other fits still compete
+                print(f"SIPPY's {method} at {order} states failed: {error!r}", file=sys.stderr)
                 continue
             seconds, x, simulated = time.process_time() - start, np.zeros(len(model.A)), []
             for row in du:
@@ -149,6 +150,8 @@ def _beside_sippy(folder: Path) -> str:
     other = subprocess.run([python, "-c", SIPPY, *paths], capture_output=True, text=True, check=False)
     if other.returncode:
         print(f"Skipped SIPPY: {other.stderr.strip().splitlines()[-1]}", file=sys.stderr)
+    else:
+        print(other.stderr, end="", file=sys.stderr)
     found = [None] * len(runs) if other.returncode else json.loads(other.stdout.splitlines()[-1])
 
     def fits(values: list[float]) -> str:

@@ -3,40 +3,21 @@
 from __future__ import annotations
 
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from unittest import mock
 
 import numpy as np
 
 import lmi
 from benchmarks.measure import in_subprocess, table, timed
-from margins.by_lmi import DelayProver, PolytopeProver
+from margins.by_lmi import PolytopeProver
 from margins.reach import Reach
 from margins.system import Array
 from mimo_pid import PID, load_controller, load_plant
 from mimo_pid.analysis import loop_margins, stabilizing_ranges
 
-if TYPE_CHECKING:
-    import cvxpy as cp
-
 BOOK = "wang_example_3_6"
 TURNS = 3
-
-
-def range_problem() -> cp.Problem:
-    """A feasible polytope LMI of 16 vertices, for the four PI gains of Wang et al., Example 3.6.1."""
-    family = stabilizing_ranges(BOOK, f"{BOOK}:PI", limit=100).family
-    assert family is not None
-    prover = PolytopeProver(family)
-    prover.place(-0.2 * family.radii, 0.2 * family.radii)
-    return prover.problem
-
-
-def delay_margin_problem() -> cp.Problem:
-    """A feasible delay-dependent LMI: two delays of up to 0.19 in Wang et al., Example 4.1."""
-    prover = DelayProver(load_plant("wang_example_4_3").system)
-    prover.place(np.zeros(2), np.full(2, 0.19))
-    return prover.problem
 
 
 def with_derivative(plant: str, tf: float) -> PID:
